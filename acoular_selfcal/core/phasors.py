@@ -14,7 +14,9 @@ def phasors(frequencies: Array, delays: Array) -> Array:
     return waves.reshape(frequencies.shape + delays.shape)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={'contract'})
+# Not cached on disk: pip leaves Numba's files behind, where they shadow a later editable install, and importing
+# would fail where no cache can be written. Compiling takes 0.3 s.
+@numba.njit(nogil=True, fastmath={'contract'})
 def _fill(frequencies: Array, delays: Array, waves: Array) -> None:
     # Taylor series at a quarter of the angle, then two doublings: no branch and no call, so the loop vectorises.
     for row in range(len(frequencies)):
