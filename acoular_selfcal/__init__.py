@@ -3,20 +3,20 @@
 # First, so that NumPy finds the threading that Acoular sets up.
 import acoular  # noqa: F401
 
-from .blocks.beamformers import BeamformerAVS, BeamformerAVSCapon, BeamformerAVSMusic, BeamformerCoarrayMusic
+from .blocks.beamformers.avs import BeamformerAVS, BeamformerAVSCapon, BeamformerAVSMusic, BeamformerCoarrayMusic
+from .blocks.beamformers.l1_svd import BeamformerL1SVD
 from .blocks.estimators import CovarianceFit
-from .blocks.geometry import VectorSensorGeom
-from .blocks.grids import AngularSector, DirectionGrid
-from .blocks.identifiability import check_identifiability, cramer_rao_bound
+from .blocks.geometry.grids import AngularSector, DirectionGrid
+from .blocks.geometry.identifiability import check_identifiability, cramer_rao_bound
+from .blocks.geometry.sensors import VectorSensorGeom
+from .blocks.geometry.steering import AVSSteeringVector, PlaneWaveSteeringVector
 from .blocks.paper_estimators import CoarraySDP, ElementSpace, PaulrajKailath, SparseTLS, WeissFriedlander
 from .blocks.samples import CalibratedSamples
 from .blocks.sources import GainErrors, VectorSensorSource
-from .blocks.sparse_beamformer import BeamformerL1SVD
 from .blocks.spectra import CalibratedSpectra, SelfCalibratedSpectra
-from .blocks.steering import AVSSteeringVector, PlaneWaveSteeringVector
 from .calibration import Calibration
+from .calibration.comparison import compare_calibrations
 from .campaign import calibrate_campaign
-from .comparison import compare_calibrations
 from .core.errors import SelfCalWarning
 from .io import export_calib_xml, export_csv, read_geometry, read_recording
 from .report import plot_array, plot_maps, plot_misfit, plot_response, write_report

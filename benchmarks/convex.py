@@ -14,7 +14,7 @@ import acoular as ac
 import numpy as np
 
 import acoular_selfcal as sc
-from acoular_selfcal.blocks.manifold import manifold_of
+from acoular_selfcal.blocks.geometry.manifold import manifold_of
 from acoular_selfcal.core.paper.band import bins_of
 from acoular_selfcal.core.problem import Problem, Take
 

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import acoular_selfcal as sc
-from acoular_selfcal.blocks.grids import LooseDirections
-from acoular_selfcal.blocks.peak_beamformer import PeakBeamformer
-from acoular_selfcal.core.directions import unit_vectors
+from acoular_selfcal.blocks.beamformers.peaks import PeakBeamformer
+from acoular_selfcal.blocks.geometry.grids import LooseDirections
+from acoular_selfcal.core.model.directions import unit_vectors
 
 CLOUD = np.random.default_rng(1).normal(size=(3, 16)) * 0.12
 SPARSE_LINE = np.outer([1, 0, 0], [0, 1, 2, 3, 6, 9]) * 0.1715

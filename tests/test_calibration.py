@@ -13,7 +13,7 @@ import pytest
 import tables
 
 import acoular_selfcal as sc
-from acoular_selfcal.atomic import atomic_output
+from acoular_selfcal._support.atomic import atomic_output
 
 VERSION_1 = Path(__file__).parent / 'files' / 'calibration_v1.h5'
 

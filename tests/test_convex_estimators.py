@@ -27,7 +27,7 @@ from paper_scenes import (
 from scenes import record, rms_errors, spectra_of, spiral, steering_for, three_sources
 
 import acoular_selfcal as sc
-from acoular_selfcal.blocks.manifold import manifold_of
+from acoular_selfcal.blocks.geometry.manifold import manifold_of
 from acoular_selfcal.core.paper import lifted
 from acoular_selfcal.core.paper.band import bins_of
 from acoular_selfcal.core.problem import Problem, Take

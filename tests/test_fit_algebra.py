@@ -6,13 +6,13 @@ import scenes
 from scipy.optimize import nnls
 
 from acoular_selfcal.core.arrays import adjoint
-from acoular_selfcal.core.averages import estimate_averages
-from acoular_selfcal.core.fit.covariance import Field, LowRankModel, Model
-from acoular_selfcal.core.fit.information import diagonal_information, exact_information
-from acoular_selfcal.core.fit.leakage import autocorrelation, tapers
-from acoular_selfcal.core.fit.powers import nonnegative_step
 from acoular_selfcal.core.gaps import fill_gaps
-from acoular_selfcal.core.phasors import phasors
+from acoular_selfcal.core.model.covariance import Field, LowRankModel, Model
+from acoular_selfcal.core.model.information import diagonal_information, exact_information
+from acoular_selfcal.core.model.leakage import autocorrelation, tapers
+from acoular_selfcal.core.model.phasors import phasors
+from acoular_selfcal.core.model.powers import nonnegative_step
+from acoular_selfcal.core.screening.averages import estimate_averages
 
 
 def random_model(size, rng):

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import acoular_selfcal as sc
-from acoular_selfcal.search_grid import direction_grid, point_grid
+from acoular_selfcal.blocks.geometry.search_grid import direction_grid, point_grid
 
 LINE = np.outer([1, 0, 0], np.arange(16) * 0.04)
 BALL = np.random.default_rng(0).normal(size=(3, 24)) * 0.05

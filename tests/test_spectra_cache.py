@@ -23,7 +23,7 @@ from block_scenes import (
 from block_scenes import quick_cache_files as quick_cache_files
 
 import acoular_selfcal as sc
-from acoular_selfcal.blocks.digests import content_digest
+from acoular_selfcal.blocks.caching.digests import content_digest
 
 pytestmark = [
     pytest.mark.filterwarnings('ignore:The calibration is not reliable'),

@@ -9,7 +9,7 @@ import pytest
 from traits.api import Any, Float, TraitError
 
 import acoular_selfcal as sc
-from acoular_selfcal.blocks.manifold import manifold_of
+from acoular_selfcal.blocks.geometry.manifold import manifold_of
 
 POSITIONS = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 5))
 OFF_GRID = np.array([[0.113, -0.21], [0.07, 0.16], [0.93, 1.04]])

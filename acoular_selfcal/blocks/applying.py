@@ -8,10 +8,10 @@ import acoular as ac
 import numpy as np
 
 from ..calibration import Calibration
+from ..calibration.same_array import check_same_array
 from ..core.arrays import Array
 from ..core.interpolation import interpolate_gains
-from ..core.same_array import check_same_array
-from .geometry import sensors_of
+from .geometry.sensors import sensors_of
 from .messages import warn_if_unreliable, warn_of_bad_channels, warn_user
 from .recordings import Numbering, chain, channel_numbering
 

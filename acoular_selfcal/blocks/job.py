@@ -7,15 +7,15 @@ import acoular as ac
 
 import numpy as np
 
+from .._support.progress import with_progress
 from ..calibration import Calibration
 from ..core import pipeline
 from ..core.arrays import Array
-from ..core.csm import check_autopowers
-from ..core.directions import normalised
+from ..core.model.directions import normalised
 from ..core.problem import Problem, Take, no_progress
-from ..progress import with_progress
+from ..core.screening.csm import check_autopowers
 from ..version import __version__
-from .manifold import manifold_of
+from .geometry.manifold import manifold_of
 from .messages import name_channels
 from .recordings import (
     Blocks,

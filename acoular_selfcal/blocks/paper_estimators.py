@@ -13,7 +13,7 @@ from ..core.paper.paulraj_kailath import solve_paulraj_kailath
 from ..core.paper.sparse_tls import solve_sparse_tls
 from ..core.paper.weiss_friedlander import solve_weiss_friedlander
 from ..core.problem import Estimate, Problem
-from .digests import content_digest
+from .caching.digests import content_digest
 from .estimators import Estimator
 from .recordings import Blocks, averages_samples, checked_frequencies
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.limits import check_channels, check_csm
-from ..core.welch import block_spectra, count_blocks, independent_averages
-from .digests import reachable_blocks
+from ..core.screening.welch import block_spectra, count_blocks, independent_averages
+from .caching.digests import reachable_blocks
 
 _VALUES_PER_PIECE = 2**18
 _SNAPSHOT_BYTES = 2**25

@@ -11,7 +11,7 @@ from ..calibration import Calibration
 from ..core.arrays import Array
 from ..core.filtering import design_filters, filtered, in_blocks, taps_needed
 from .applying import fitted_to
-from .memo import ContentDigest
+from .caching.memo import ContentDigest
 from .recordings import check_samples
 
 _SAMPLES_PER_READ = 1024

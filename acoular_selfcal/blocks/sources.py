@@ -10,13 +10,13 @@ from scipy import fft
 from traits.api import Delegate, Instance, Union
 
 from ..core.arrays import Array
-from ..core.directions import unit_vectors
 from ..core.filtering import in_blocks, taps_needed
 from ..core.interpolation import interpolate_gains
-from ..core.manifold import Sensors
-from .geometry import sensors_of
-from .memo import ContentDigest
-from .propagation import plane_response, spherical_response
+from ..core.model.directions import unit_vectors
+from ..core.model.manifold import Sensors
+from .caching.memo import ContentDigest
+from .geometry.propagation import plane_response, spherical_response
+from .geometry.sensors import sensors_of
 from .recordings import check_samples
 from .samples import filtered_blocks
 from .trait_types import Numbers

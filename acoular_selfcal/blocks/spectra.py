@@ -11,11 +11,11 @@ from ..calibration import Calibration
 from ..core.arrays import Array
 from ..version import __version__
 from .applying import AppliedCalibration, fitted_to
-from .digests import content_digest
+from .caching.digests import content_digest
+from .caching.file_cache import through_file_cache, uses_file_cache
 from .estimators import CovarianceFit, Estimator
-from .file_cache import through_file_cache, uses_file_cache
+from .geometry.manifold import steering_content
 from .job import Job
-from .manifold import steering_content
 from .messages import warn_if_unreliable, warn_of_bad_channels
 from .wrapper import SpectraWrapper
 

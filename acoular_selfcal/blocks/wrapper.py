@@ -10,12 +10,12 @@ import numpy as np
 from traits.api import Property
 
 from ..core.arrays import Array
-from ..core.csm import check_hermitian, corrected_csm
-from .compatibility import calling_beamformer
-from .digests import content_digest
-from .file_cache import uses_file_cache
-from .memo import ContentDigest
-from .raw_csm import cached_csm, current_csm, samples_digest
+from ..core.screening.csm import check_hermitian, corrected_csm
+from .beamformers.compatibility import calling_beamformer
+from .caching.digests import content_digest
+from .caching.file_cache import uses_file_cache
+from .caching.memo import ContentDigest
+from .caching.raw_csm import cached_csm, current_csm, samples_digest
 from .recordings import checked_frequencies, num_channels_of
 
 

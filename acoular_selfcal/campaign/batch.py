@@ -10,16 +10,16 @@ from typing import Any
 
 import acoular as ac
 
+from .._support.failures import one_line
+from .._support.progress import with_progress
 from ..calibration import Calibration
+from ..calibration.summary import counted
 from ..core.errors import SelfCalWarning
-from ..failures import one_line
 from ..io.sample_files import file_digest
 from ..io.text import PathLike, existing_file
-from ..progress import with_progress
-from ..recipe import Recipe
-from ..summary import counted
 from .drift import changes_since, drift_table
 from .folder import list_recordings, result_names
+from .recipe import Recipe
 from .records import TABLES, Change, ChannelDrift, Entry, is_own_table, write_table
 from .workers import run_each
 

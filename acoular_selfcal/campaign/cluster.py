@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client, KilledWorker
 from joblib._dask import DaskDistributedBackend
 
-from ..failures import WorkerDiedError
+from .._support.failures import WorkerDiedError
 
 _SECONDS_TO_WAIT_FOR_WORKERS = 120
 

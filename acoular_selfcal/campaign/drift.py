@@ -5,8 +5,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from ..calibration import Calibration
-from ..comparison import compare_calibrations
-from ..summary import channel_name
+from ..calibration.comparison import compare_calibrations
+from ..calibration.summary import channel_name
 from .records import Change, ChannelDrift
 
 

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from ..atomic import atomic_output
+from .._support.atomic import atomic_output
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from ..failures import WorkerDiedError
+from .._support.failures import WorkerDiedError
 
 
 def run_each(

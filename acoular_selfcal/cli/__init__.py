@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+from .._support.failures import one_line
 from ..core.errors import SelfCalWarning
-from ..failures import one_line
 from ..version import __version__
 from . import apply, batch, check, compare, demo, estimate, export
 from .outcome import ExitCode, Outcome, plain, printable

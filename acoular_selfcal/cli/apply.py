@@ -10,13 +10,13 @@ import numpy as np
 
 from ..blocks.samples import CalibratedSamples
 from ..calibration import Calibration
+from ..calibration.summary import counted, listed, masked_channels
+from ..campaign.recipe import check_level_factors
 from ..core.arrays import Array
 from ..io.geometry import locate_file
 from ..io.levels import read_levels
 from ..io.recordings import Recording, read_recording
 from ..io.writers import SUFFIXES, write_recording
-from ..recipe import check_level_factors
-from ..summary import counted, listed, masked_channels
 from . import values
 from .outcome import Outcome, check_output, judged
 

@@ -5,9 +5,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ..calibration.summary import counted
 from ..campaign import Campaign, calibrate_campaign
 from ..campaign.records import TABLES
-from ..summary import counted
 from . import values
 from .method import add_method, read_method
 from .outcome import ExitCode, Outcome, check_output, paragraph, signed, table

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ..blocks.identifiability import check_identifiability
+from ..blocks.geometry.identifiability import check_identifiability
 from . import values
 from .outcome import ExitCode, Outcome
 from .scene import add_scene, read_scene

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Calibration
+from ..calibration.summary import counted, listed
 from ..campaign.drift import changes_since
-from ..summary import counted, listed
 from .outcome import Outcome, judged, signed, table
 
 

@@ -9,17 +9,17 @@ import acoular as ac
 
 import numpy as np
 
-from ..atomic import atomic_output
+from .._support.atomic import atomic_output
+from ..blocks.geometry.search_grid import point_grid, steering_vector
 from ..blocks.spectra import CalibratedSpectra
 from ..calibration import Calibration
+from ..calibration.summary import levels_db, verdict
+from ..campaign.recipe import Recipe
 from ..core.arrays import Array
 from ..io.geometry import locate_file, read_geometry
 from ..io.recordings import read_recording
 from ..io.writers import write_recording
-from ..recipe import Recipe
 from ..report import plot_maps, write_report
-from ..search_grid import point_grid, steering_vector
-from ..summary import levels_db, verdict
 from .outcome import Outcome, check_output, judged, table
 
 _ARRAY = 'tub_vogel64'

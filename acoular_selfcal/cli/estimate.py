@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Calibration
+from ..calibration.summary import advised_mask, key_figures, summarise_channels, verdict
 from ..io.text import existing_file
-from ..summary import advised_mask, key_figures, summarise_channels, verdict
 from . import values
 from .method import add_method, read_method
 from .outcome import Outcome, check_output, judged, paragraph

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Calibration
+from ..calibration.summary import verdict
 from ..io.exports import export_calib_xml, export_csv
 from ..report import write_report
-from ..summary import verdict
 from . import values
 from .estimate import facts
 from .outcome import Outcome, check_output, judged

@@ -6,9 +6,9 @@ from typing import Any
 
 from ..blocks import paper_estimators
 from ..blocks.estimators import CovarianceFit, Estimator
+from ..campaign.recipe import BLOCK_SIZES, Recipe
 from ..io.geometry import locate_file
 from ..io.levels import read_levels
-from ..recipe import BLOCK_SIZES, Recipe
 from . import values
 from .scene import add_scene, read_scene
 

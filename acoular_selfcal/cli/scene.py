@@ -8,13 +8,13 @@ import acoular as ac
 
 import numpy as np
 
-from ..blocks.geometry import VectorSensorGeom
+from ..blocks.geometry.search_grid import direction_grid, point_grid, steering_vector
+from ..blocks.geometry.sensors import VectorSensorGeom
 from ..core.arrays import Array
-from ..core.directions import unit_vectors
+from ..core.model.directions import unit_vectors
 from ..io.geometry import locate_file, read_named_geometry
 from ..io.masks import checked_mask
 from ..io.position_table import METRES_PER_UNIT
-from ..search_grid import direction_grid, point_grid, steering_vector
 from . import values
 
 _PRESETS = {'ambix': VectorSensorGeom.ambix, 'fuma': VectorSensorGeom.fuma}

@@ -4,8 +4,8 @@ import numpy as np
 
 from .arrays import Array, adjoint, diagonals, power, ratio, remove_gains, row_products
 from .batches import batches, map_bins
-from .beamforming import delay_and_sum_without_diagonal, squared_norms
-from .manifold import Manifold
+from .beamforming.spatial_spectra import delay_and_sum_without_diagonal, squared_norms
+from .model.manifold import Manifold
 from .problem import Take
 
 

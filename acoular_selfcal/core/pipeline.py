@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .preparation import Prepared, prepare
 from .problem import Estimate, Problem, Solver, no_estimate
-from .suspects import judge_suspects
+from .screening.preparation import Prepared, prepare
+from .screening.suspects import judge_suspects
 from .tabulation import tabulate
 
 

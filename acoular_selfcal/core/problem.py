@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .manifold import Manifold
+from .model.manifold import Manifold
 
 #: Wraps the items of a long loop, given with a label, to show its progress.
 Progress = Callable[[Iterable[Any], str], Iterable[Any]]

@@ -7,9 +7,9 @@ import numpy as np
 from .arrays import DB_PER_NEPER, Array, ratio
 from .gaps import fill_gaps
 from .merit import maps_before_and_after, unexplained
-from .preparation import Prepared
 from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
+from .screening.preparation import Prepared
 
 #: Errors in nepers and radians: of a channel about which nothing is known, and of a calibration that is of no use.
 _NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))

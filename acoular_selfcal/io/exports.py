@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..atomic import atomic_output
+from .._support.atomic import atomic_output
 from ..calibration import Calibration
+from ..calibration.summary import channel_name, levels_db, listed, telling_bins, verdict
 from ..core.errors import SelfCalWarning
-from ..summary import channel_name, levels_db, listed, telling_bins, verdict
 from .text import PathLike
 
 # No commas: a spreadsheet would split these lines at them.

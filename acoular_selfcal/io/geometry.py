@@ -11,9 +11,9 @@ import acoular as ac
 import numpy as np
 from traits.api import Property, cached_property
 
-from ..blocks.digests import content_digest
-from ..blocks.geometry import VectorSensorGeom
-from ..blocks.geometry_xml import sensor_traits
+from ..blocks.caching.digests import content_digest
+from ..blocks.geometry.sensor_xml import sensor_traits
+from ..blocks.geometry.sensors import VectorSensorGeom
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 from ..core.limits import check_channels

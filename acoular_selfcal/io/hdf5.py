@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import tables
 
+from .._support.safe_hdf5 import open_without_pickles
 from ..core.arrays import Array
 from ..core.limits import MAX_CHANNELS, check_channels, check_csm
-from ..safe_hdf5 import open_without_pickles
 from .text import may_be_thousands, to_number
 
 GIVE_RATE = 'Give the rate in Hz with --sample-freq, or with sample_freq= in Python.'

@@ -11,11 +11,11 @@ from acoular.internal import digest
 import numpy as np
 from traits.api import Any, Bool, Property, ReadOnly, cached_property
 
-from ..blocks.digests import content_digest
+from .._support.progress import with_progress
+from ..blocks.caching.digests import content_digest
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 from ..core.limits import check_channels
-from ..progress import with_progress
 from . import hdf5
 from .masks import checked_mask
 from .sample_files import AudioSamples, Hdf5Samples, SampleFile

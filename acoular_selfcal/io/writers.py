@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tables
 
-from ..atomic import atomic_output
+from .._support.atomic import atomic_output
 from ..core.arrays import Array
 from . import hdf5
 from .sample_files import AudioSamples, Hdf5Samples, SampleFile

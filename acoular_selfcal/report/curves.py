@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration import Calibration
+from ..calibration.summary import levels_db, telling_bins
 from ..core.arrays import Array
-from ..summary import levels_db, telling_bins
 
 #: Error bands reach this many standard errors to either side.
 BAND_WIDTH = 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..calibration import Calibration
 from ..core.arrays import Array
-from ..core.directions import angles_of
+from ..core.model.directions import angles_of
 from .canvas import AFTER_COLOUR, two_axes, widest_coordinates
 
 if TYPE_CHECKING:

@@ -10,10 +10,18 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from ..atomic import atomic_output
+from .._support.atomic import atomic_output
 from ..calibration import Calibration
+from ..calibration.summary import (
+    ChannelSummary,
+    advised_mask,
+    key_figures,
+    listed,
+    summarise_channels,
+    telling_bins,
+    verdict,
+)
 from ..io.text import PathLike
-from ..summary import ChannelSummary, advised_mask, key_figures, listed, summarise_channels, telling_bins, verdict
 from ..version import __version__
 from .curves import response_curves
 from .maps import plot_maps

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio, wrap
 from ..batches import map_bins
-from ..phasors import phasors
+from ..model.phasors import phasors
 from ..problem import Problem
 from .assessment import Band
 from .state import Fit

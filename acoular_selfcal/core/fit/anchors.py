@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
+from ..model.leakage import autocorrelation
 from ..problem import Problem
 from .alignment import first_levels
 from .assessment import Band
-from .leakage import autocorrelation
 from .scene import Scene, Space
 from .state import Fit, on_lines
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, diagonals
-from ..averages import MOST_AVERAGES
 from ..batches import map_bins
+from ..model.covariance import Field, LowRankModel, Model
+from ..model.information import Information, diagonal_information, exact_information
+from ..model.powers import improved_field
 from ..problem import Problem
-from .covariance import Field, LowRankModel, Model
-from .information import Information, diagonal_information, exact_information
-from .powers import improved_field
+from ..screening.averages import MOST_AVERAGES
 from .scene import COMPACT, Scene, Space
 
 #: Full Fisher matrices are used up to this many channels, and for more if there are few bins.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, robust_variance
-from .covariance import Field
-from .information import as_complex, as_real
+from ..model.covariance import Field
+from ..model.information import as_complex, as_real
 from .state import Fit, on_lines
 
 

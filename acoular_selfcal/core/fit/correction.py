@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, ratio, robust_variance
-from .audit import has_grouped_delays
+from ..verdict.audit import has_grouped_delays
 from .disagreement import Disagreement, disagreement
 from .pooling import Pooled, pool
 from .readings import Readings

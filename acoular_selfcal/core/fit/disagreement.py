@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, ratio
-from .information import source_disagreement
+from ..model.information import source_disagreement
 from .scene import COMPACT
 from .state import Fit
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import diagonals, power
-from ..identifiability import design_frequency, find_freedom
+from ..model.identifiability import design_frequency, find_freedom
 from ..problem import Estimate, Problem, Solver, no_estimate
-from . import diagnosis
-from .audit import misplaced_channels
+from ..verdict import diagnosis
+from ..verdict.audit import misplaced_channels
 from .correction import Correction, correct
 from .positions import FREE_SPEED, settle_positions
 from .readings import read_gains, takes_single_steps

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, robust_variance
+from ..model.information import as_real
 from .anchors import BROADBAND
 from .assessment import degrees_of_freedom
 from .band import in_bins
 from .disagreement import disagreement
-from .information import as_real
 from .refinement import leeway, refine
 from .scene import COMPACT
 from .state import FREE, Fit, on_lines, with_tapers

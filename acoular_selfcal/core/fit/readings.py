@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..model.covariance import Field
+from ..model.information import Information, as_complex, as_real, summed
 from .anchors import BROADBAND
 from .assessment import assess
 from .band import in_bins
-from .covariance import Field
-from .information import Information, as_complex, as_real, summed
 from .scene import COMPACT
 from .state import Fit, on_lines, without_channels
 

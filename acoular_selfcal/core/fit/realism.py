@@ -10,10 +10,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..arrays import Array, power, ratio, robust_variance
+from ..model.information import as_real
+from ..model.leakage import neighbour_correlation
 from .anchors import BROADBAND
 from .band import interpolated
-from .information import as_real
-from .leakage import neighbour_correlation
 from .readings import Readings
 from .scene import COMPACT
 from .state import Fit

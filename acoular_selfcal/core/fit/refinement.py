@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, robust_variance
-from .information import as_complex, as_real
+from ..model.information import as_complex, as_real
 from .scene import COMPACT
 from .state import Fit, on_lines
 

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, ratio
 from ..batches import in_threads
-from ..bound import span
+from ..model.bound import span
+from ..model.covariance import Field
 from .assessment import Batch
-from .covariance import Field
 from .scene import COMPACT, Space
 from .state import Fit
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, power, ratio
-from ..bound import span
-from ..manifold import Manifold
+from ..model.bound import span
+from ..model.manifold import Manifold
 
 #: Scenes with more sources than this are extended, and their single positions mean little.
 COMPACT = 8

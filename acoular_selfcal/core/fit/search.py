@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model.leakage import autocorrelation
 from .alignment import align
 from .anchors import BROADBAND, at_lines, has_bandwidth
 from .assessment import degrees_of_freedom
-from .leakage import autocorrelation
 from .refinement import refine
 from .scan import Scanner
 from .scene import COMPACT

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio
+from ..model.covariance import Model
 from .assessment import Batch, degrees_of_freedom
-from .covariance import Model
 from .scene import COMPACT
 from .state import Fit, with_tapers
 

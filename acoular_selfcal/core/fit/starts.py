@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..identifiability import design_frequency
+from ..model.identifiability import design_frequency
 from ..paper.coarray import solve_coarray
 from ..paper.element_space import solve_element_space
-from ..preparation import select
 from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
+from ..screening.preparation import select
 from .anchors import BROADBAND, empty_fit
 from .realism import residue
 from .search import Search

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..batches import batches
+from ..model.covariance import Field, Model
+from ..model.information import Information, summed
+from ..model.leakage import tapers
 from .assessment import Assessment, Band, Batch, assess, degrees_of_freedom
-from .covariance import Field, Model
-from .information import Information, summed
-from .leakage import tapers
 from .scene import Scene
 
 #: Scatter of the gains around their lines, in nepers and radians, for gains that are stiff and for those that are free.

@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Array, ratio
-from ..manifold import Sensors
+from ..model.manifold import Sensors
 from ..reference import ordinary_channels
 
 #: How the distortion's variance falls with the degree of the polynomial.

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, remove_gains
-from ..bound import bound_of, fisher_information
-from ..identifiability import design_frequency, find_freedom, mirror_images, typical_sources
-from ..manifold import Manifold
+from ..model.bound import bound_of, fisher_information
+from ..model.identifiability import design_frequency, find_freedom, mirror_images, typical_sources
+from ..model.manifold import Manifold
+from ..model.redundancy import channel_kinds
 from ..problem import Estimate, Problem
-from ..redundancy import channel_kinds
 from .atoms import strongest_apart
 from .bins import Bin, BinFailedError, BinResult
 from .sources import locate_sources, source_powers

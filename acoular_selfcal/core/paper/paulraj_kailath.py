@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, diagonals
-from ..bound import span
+from ..model.bound import span
+from ..model.redundancy import redundancy_normal_matrix, redundancy_rank, redundant_groups
 from ..problem import Estimate, Problem
-from ..redundancy import redundancy_normal_matrix, redundancy_rank, redundant_groups
 from .band import solve_bins
 from .bins import Bin, BinResult
 

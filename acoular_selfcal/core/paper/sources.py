@@ -7,9 +7,9 @@ from scipy.optimize import least_squares, nnls
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from ..bound import moved, resolution, tangents
-from ..identifiability import design_frequency
-from ..manifold import Manifold
+from ..model.bound import moved, resolution, tangents
+from ..model.identifiability import design_frequency
+from ..model.manifold import Manifold
 from .atoms import coarray_columns, packed
 
 _BINS_FOR_POSITIONS = 6

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Array, diagonals, remove_gains
+from ..model.redundancy import redundant_groups
 from ..problem import Estimate, Problem
-from ..redundancy import redundant_groups
 from .atoms import coarray_columns, fit_powers, packed, with_neighbours
 from .band import check_size, solve_bins
 from .bins import Bin, BinFailedError, BinResult, largest_change

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..arrays import Array
-from ..bound import moved, resolution, tangents
-from ..manifold import Manifold
-from ..peaks import Chart
+from ..beamforming.peaks import Chart
+from ..model.bound import moved, resolution, tangents
+from ..model.manifold import Manifold
 from ..problem import Estimate, Problem
 from .band import solve_bins
 from .bins import Bin, BinFailedError, BinResult

@@ -1,0 +1,1 @@
+"""Beamformers for vector sensors and sparse scenes."""

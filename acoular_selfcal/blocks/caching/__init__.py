@@ -1,0 +1,1 @@
+"""Digests from content, and the results that are kept under them."""

@@ -1,0 +1,143 @@
+"""Digests from content. Acoular's own hash the printed form of arrays, so different data can share one."""
+
+import hashlib
+import os
+import pickle
+import secrets
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import acoular as ac
+
+import numpy as np
+from traits.api import HasTraits
+
+from ...core.arrays import Array
+
+# Traits that hold caches, bookkeeping or the origin of data that other traits hold.
+_IRRELEVANT = frozenset({'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'roi', 'steer_type', '_csmsum'})
+_SLAB_BYTES = 2**18
+_LARGE_BYTES = 2**24
+_SLABS_OF_LARGE_FILE = 32
+
+
+def is_foreign(block: HasTraits) -> bool:
+    """Whether the block is of a user's class, which may depend on more than its traits."""
+    return type(block).__module__.partition('.')[0] not in ('acoular', 'acoular_selfcal')
+
+
+def state_names(block: HasTraits) -> list[str]:
+    """Return the names of the stored traits that decide what a block computes."""
+    traits = block.class_traits(type='trait')
+    if isinstance(block, ac.Generator) and not is_foreign(block):
+        # Their private traits are buffers and counters, unless a public property stands in front.
+        public = block.class_trait_names()
+        traits = {name: trait for name, trait in traits.items() if name.removeprefix('_') in public}
+    # Acoular marks samples as transient only to keep them out of pickles.
+    return sorted(
+        name for name, trait in traits.items() if name not in _IRRELEVANT and (not trait.transient or name == 'data')
+    )
+
+
+def reachable_blocks(start: Any) -> list[HasTraits]:
+    """Return every block that the stored traits lead to, the first one included."""
+    found: dict[int, HasTraits] = {}
+    waiting = [start]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, HasTraits) and id(value) not in found:
+            found[id(value)] = value
+            waiting += [getattr(value, name) for name in state_names(value)]
+        elif isinstance(value, list | tuple):
+            waiting += value
+    return list(found.values())
+
+
+def content_digest(*values: Any) -> str:
+    """Return a digest of arrays, plain values, containers and blocks, in the form of Acoular's digests."""
+    state = hashlib.sha256()
+    for piece in _pieces(values, ()):
+        state.update(piece)
+    return '_' + state.hexdigest()[:32]
+
+
+def _pieces(value: Any, parents: tuple[int, ...]) -> Iterator[Any]:
+    if value is None or isinstance(value, str | bytes | int | float | complex | np.generic | range | slice | type):
+        yield f'{value!r};'.encode()
+    elif isinstance(value, np.ndarray):
+        yield from _array_pieces(value)
+    elif id(value) in parents:
+        yield b'cycle;'
+    elif _is_hdf5_array(value):
+        yield from _stored_pieces(value)
+    elif (parts := _parts(value)) is not None:
+        yield b'('
+        for part in parts:
+            yield from _pieces(part, (*parents, id(value)))
+        yield b')'
+    else:
+        try:
+            yield pickle.dumps(value)
+        except Exception:  # Whatever the cause, what cannot be read must never pass for something else.
+            yield secrets.token_bytes(16)
+
+
+def _parts(value: Any) -> Any:
+    if isinstance(value, HasTraits):
+        return [type(value), *((name, getattr(value, name)) for name in state_names(value))]
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: repr(item[0]))
+    if is_dataclass(value):
+        return [getattr(value, field.name) for field in fields(value)]
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    return value if isinstance(value, list | tuple) else None
+
+
+def _array_pieces(array: Array) -> Iterator[Any]:
+    yield f'{array.dtype.str}{array.shape};'.encode()
+    if array.dtype.hasobject:
+        yield from _pieces(array.tolist(), ())
+    elif array.size:
+        rows = np.atleast_1d(array)
+        step = _rows_per_slab(rows)
+        for start in range(0, len(rows), step):
+            slab = np.ascontiguousarray(rows[start : start + step]).reshape(-1).view(np.uint8)
+            # For a whole CSM or recording, a checksum of each slab is several times faster than hashing it.
+            yield zlib.crc32(slab.data).to_bytes(4) if array.nbytes > _LARGE_BYTES else slab
+
+
+def _rows_per_slab(array: Any) -> int:
+    return max(1, _SLAB_BYTES // max(1, array.dtype.itemsize * int(np.prod(array.shape[1:]))))
+
+
+def _is_hdf5_array(value: Any) -> bool:
+    return hasattr(value, 'shape') and (hasattr(value, '_v_file') or hasattr(value, 'id'))
+
+
+def _stored_pieces(node: Any) -> Iterator[Any]:
+    """Read a small dataset whole. For a large one, sample it, and add what the file system knows of the open file."""
+    yield f'{node.dtype.str}{tuple(map(int, node.shape))};'.encode()
+    step = _rows_per_slab(node)
+    starts = range(0, node.shape[0], step)
+    if len(starts) * _SLAB_BYTES > _LARGE_BYTES and (identity := _file_identity(node)):
+        yield identity.encode()
+        starts = starts[:: len(starts) // _SLABS_OF_LARGE_FILE]
+    for start in starts:
+        yield np.ascontiguousarray(node[start : start + step]).reshape(-1).view(np.uint8)
+
+
+def _file_identity(node: Any) -> str | None:
+    if hasattr(node, '_v_file'):
+        file, name, descriptor = node._v_file, node._v_pathname, node._v_file.fileno
+        on_disk = file.params['DRIVER'] in (None, 'H5FD_SEC2')
+    else:
+        file, name, descriptor = node.file, node.name, node.file.id.get_vfd_handle
+        on_disk = file.driver == 'sec2' and not node.is_virtual and not node.external
+    if file.mode != 'r' or not on_disk:
+        return None
+    # The open file, since its path may lead to a newer one by now.
+    status = os.fstat(descriptor())
+    return repr((name, status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))

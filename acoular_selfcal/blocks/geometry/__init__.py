@@ -1,0 +1,1 @@
+"""Sensors, grids and steering vectors, and what an array can tell about its gains."""

@@ -1,0 +1,217 @@
+"""The geometry of arrays with vector sensors."""
+
+import os
+from typing import Any, Self
+
+import acoular as ac
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+from traits.api import CList, Enum, Float, Int, List, Property, Str, Union, cached_property
+
+from ...core.arrays import Array
+from ...core.limits import check_channels
+from ...core.model.manifold import Sensors
+from ..caching.digests import content_digest
+from ..trait_types import Numbers
+from .sensor_xml import read_sensor_xml, write_sensor_xml
+
+_LAYOUT = ['sensor_pos', 'components', 'components_items', 'channel_order']
+_CONVENTIONS = ['_orientation', 'velocity_unit', 'velocity_sign', 'density', 'pressure_scale']
+_MASK = ['invalid_channels', 'invalid_channels_items']
+
+
+class VectorSensorGeom(ac.MicGeom):
+    """An array of vector sensors, or of vector sensors and microphones, with one entry per channel.
+
+    `pos`, `num_mics` and `invalid_channels` count channels, so a sensor's position repeats for each of its components.
+    """
+
+    #: An XML file from `export_mpos`, or an ordinary Acoular geometry that gives the sensors' positions.
+    file = Property(transient=True)
+
+    #: Positions of the sensors in metres, (3, sensors).
+    sensor_pos = Numbers(dtype=float, value=np.zeros((3, 0)))
+
+    #: A sensor's channels in their order: p for pressure, and x, y, z for velocity along its own axes. One string for
+    #: all sensors, or a list with one for each, in which 'p' is a microphone.
+    components = Union(Str('pxy'), List(Str))
+
+    #: How the sensors are turned: an angle about z in degrees, a rotation matrix whose columns are the sensor's axes,
+    #: or a SciPy `Rotation`. One for all sensors, or one for each. Reads back as matrices.
+    orientation = Property(transient=True)
+
+    #: 'sensor' is p0 x0 y0 p1 x1 y1 …, and 'component' is p0 p1 … x0 x1 … y0 y1 ….
+    channel_order = Enum('sensor', 'component')
+
+    #: 'Pa' is velocity times the impedance of the medium, so that a plane wave reads the same on both kinds of channel.
+    velocity_unit = Enum('Pa', 'm/s')
+
+    #: 'arrival' is in phase with the pressure for sound from the positive side of the axis, as in B-format.
+    #: 'physical' is the particle velocity, which points away from the source.
+    velocity_sign = Enum('arrival', 'physical')
+
+    #: Of the medium in kg/m³, for velocity in m/s.
+    density = Float(1.204)
+
+    #: What a pressure channel reads for a unit pressure.
+    pressure_scale = Float(1.0)
+
+    #: Channels to leave out, counted from 0 before any masking.
+    invalid_channels = CList(Int)
+
+    #: Positions of all channels, masked ones included, (3, channels). (read-only)
+    pos_total = Property()
+
+    #: Positions of the valid channels. (read-only)
+    pos = Property(depends_on=_LAYOUT + _MASK)
+
+    #: The number of valid channels. (read-only)
+    num_mics = Property(depends_on=_LAYOUT + _MASK)
+
+    #: The mean of `pos`, and the largest distance between two sensors. (read-only)
+    center = Property()
+    aperture = Property()
+
+    #: The sensor and the component of each valid channel, such as (0, 'p'). (read-only)
+    channels = Property()
+
+    #: A unique identifier for the geometry, based on its content. (read-only)
+    digest = Property(depends_on=_LAYOUT + _CONVENTIONS + _MASK)
+
+    _file = Union(None, Str)
+    _orientation = Numbers(dtype=float, value=np.eye(3))
+
+    # Acoular loads files in an observer of this name, where errors are only logged. The setter of `file` raises them.
+    _import_mpos = None
+
+    @classmethod
+    def ambix(cls, sensor_pos: ArrayLike = ((0.0,), (0.0,), (0.0,)), **traits: Any) -> Self:
+        """Return first-order AmbiX microphones (W Y Z X, SN3D), by default one at the origin."""
+        return cls(sensor_pos=sensor_pos, components='pyzx', **traits)
+
+    @classmethod
+    def fuma(cls, sensor_pos: ArrayLike = ((0.0,), (0.0,), (0.0,)), **traits: Any) -> Self:
+        """Return first-order FuMa microphones (W X Y Z, with W 3 dB down), by default one at the origin."""
+        return cls(sensor_pos=sensor_pos, components='pxyz', pressure_scale=np.sqrt(0.5), **traits)
+
+    def export_mpos(self, filename: str | os.PathLike[str]) -> None:
+        """Write the whole geometry as XML. Acoular's `MicGeom` reads the valid channels' positions from it."""
+        write_sensor_xml(self, self._sensor_components(), self._rotations(), filename)
+
+    def sensors(self, speed_of_sound: float) -> Sensors:
+        """Return the valid channels as the numerics take them."""
+        if not (0 < self.density < np.inf and 0 < self.pressure_scale < np.inf):
+            raise ValueError('The density and the pressure_scale of a VectorSensorGeom must be positive.')
+        scale = 1.0 if self.velocity_unit == 'Pa' else 1 / (self.density * speed_of_sound)
+        rotations = self._rotations() * (scale if self.velocity_sign == 'arrival' else -scale)
+        channels = self.channels
+        axes = [np.zeros(3) if kind == 'p' else rotations[sensor, :, 'xyz'.index(kind)] for sensor, kind in channels]
+        pressure = np.array([self.pressure_scale * (kind == 'p') for _, kind in channels])
+        return Sensors(self.pos, pressure, np.reshape(axes, (-1, 3)).T)
+
+    def _get_file(self) -> str | None:
+        return self._file
+
+    def _set_file(self, file: str | os.PathLike[str] | None) -> None:
+        if file is not None:
+            self.trait_set(**read_sensor_xml(file))
+        self._file = file and os.fspath(file)
+
+    def _get_orientation(self) -> Array:
+        return self._orientation
+
+    def _set_orientation(self, orientation: Any) -> None:
+        value = np.array(orientation.as_matrix() if isinstance(orientation, Rotation) else orientation, dtype=float)
+        if value.ndim < 2 and np.isfinite(value).all():
+            value = Rotation.from_rotvec(np.multiply.outer(value, [0, 0, 1]), degrees=True).as_matrix()
+        square = value.ndim in (2, 3) and value.shape[-2:] == (3, 3)
+        if not square or not np.allclose(value.swapaxes(-1, -2) @ value, np.eye(3), atol=2e-3):
+            raise ValueError(
+                'An orientation is an angle about z in degrees, a SciPy Rotation, or a 3 × 3 matrix whose columns are '
+                'perpendicular unit vectors. Give one for all sensors, or one for each.'
+            )
+        self._orientation = value
+
+    def _positions(self) -> Array:
+        positions = self.sensor_pos[:, None] if self.sensor_pos.ndim == 1 else self.sensor_pos
+        if positions.ndim != 2 or len(positions) != 3 or not np.isfinite(positions).all():
+            raise ValueError(
+                f'sensor_pos must hold finite x, y and z as three rows, but has the shape {self.sensor_pos.shape}.'
+            )
+        return positions
+
+    def _rotations(self) -> Array:
+        count = self._positions().shape[1]
+        if self._orientation.ndim == 3 and len(self._orientation) not in (1, count):
+            raise ValueError(f'There are {len(self._orientation)} orientations for {count} sensors.')
+        return np.broadcast_to(self._orientation, (count, 3, 3))
+
+    def _sensor_components(self) -> list[str]:
+        count = self._positions().shape[1]
+        given = [self.components] * count if isinstance(self.components, str) else self.components
+        if len(given) != count:
+            raise ValueError(f'components has {len(given)} entries for {count} sensors. Give one string, or one each.')
+        components = [text.lower() for text in given]
+        for text in set(components):
+            if not text or len(set(text)) < len(text) or not set(text) <= set('pxyz'):
+                raise ValueError(f"The components {text!r} must be letters out of 'pxyz', each at most once.")
+        return components
+
+    def _all_channels(self) -> list[tuple[int, str]]:
+        channels = [(sensor, kind) for sensor, kinds in enumerate(self._sensor_components()) for kind in kinds]
+        if self.channel_order == 'component':
+            fullest_first = ''.join(sorted(self._sensor_components(), key=len, reverse=True))
+            channels.sort(key=lambda channel: fullest_first.index(channel[1]))
+        return channels
+
+    def _get_channels(self) -> list[tuple[int, str]]:
+        masked = set(self.invalid_channels)
+        return [channel for number, channel in enumerate(self._all_channels()) if number not in masked]
+
+    def _get_pos_total(self) -> Array:
+        return self._positions()[:, [sensor for sensor, _ in self._all_channels()]]
+
+    def _get_pos(self) -> Array:
+        return np.ascontiguousarray(self._positions()[:, [sensor for sensor, _ in self.channels]])
+
+    def _get_num_mics(self) -> int:
+        return len(self.channels)
+
+    def _get_center(self) -> Array | None:
+        return self.pos.mean(axis=1) if self.num_mics else None
+
+    def _get_aperture(self) -> float | None:
+        return Sensors.microphones(self.pos).aperture if self.num_mics else None
+
+    @cached_property
+    def _get_digest(self) -> str:
+        return content_digest(self)
+
+
+def sensors_of(mics: ac.MicGeom | None, speed_of_sound: float) -> Sensors:
+    """Return the valid channels of any geometry, or say why it cannot be used."""
+    if mics is None:
+        raise ValueError('No geometry is set. Pass mics=acoular.MicGeom(file=...).')
+    if not isinstance(mics, VectorSensorGeom) and mics.file and os.path.exists(mics.file):
+        _check_loads(mics)
+    if set(range(mics.pos_total.shape[1])) <= set(mics.invalid_channels):
+        raise ValueError('The geometry has no valid channel. Set its positions, and check invalid_channels.')
+    check_channels(mics.num_mics)
+    if not np.isfinite(mics.pos).all():
+        raise ValueError('The geometry holds positions that are not finite. Correct them, or mask those channels.')
+    return mics.sensors(speed_of_sound) if isinstance(mics, VectorSensorGeom) else Sensors.microphones(mics.pos)
+
+
+def _check_loads(mics: ac.MicGeom) -> None:
+    """Run Acoular's loader again, outside the observer that swallows its errors and keeps the previous positions."""
+    trial = type(mics)()
+    trial.trait_setq(file=mics.file)
+    try:
+        trial._import_mpos(None)
+    except Exception as error:  # The loaders check nothing, and fail in any way.
+        raise ValueError(
+            f'Acoular failed to load the geometry {mics.file} ({error}). Look for decimal commas, a missing z or a '
+            'wrong encoding, or load the file with acoular_selfcal.read_geometry.'
+        ) from error

@@ -1,0 +1,154 @@
+"""Steering vectors for plane waves and for vector sensors."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import acoular as ac
+
+import numpy as np
+from traits.api import Enum, Property, cached_property
+
+from ...core.arrays import Array
+from ...core.model.directions import normalised
+from ...core.model.manifold import Response, Sensors
+from ..beamformers.compatibility import calling_beamformer, vet
+from ..caching.digests import content_digest
+from .grids import DirectionGrid
+from .propagation import mach_vector, plane_response, spherical_response, wave_vectors
+from .sensors import sensors_of
+
+# The arrays themselves are listed because Acoular's digests miss changes in the middle of long ones.
+_MODEL = ['env.digest', 'grid.digest', 'grid._gpos?', 'mics.digest', 'mics.pos_total', '_ref']
+
+
+class ModelSteeringVector(ac.SteeringVector):
+    """What the two steering vectors share: a response that is valid off the grid too."""
+
+    #: Whether the grid holds directions. (read-only)
+    far_field = Property()
+
+    #: Path lengths to the channels (points, channels) and to the reference (points). For plane waves they count from
+    #: a wavefront just outside the array, which is what `BeamformerTime` needs. (read-only)
+    rm = Property()
+    r0 = Property()
+
+    #: A unique identifier for the steering vector, based on its content. (read-only)
+    digest = Property(depends_on=['steer_type', *_MODEL])
+
+    #: The same without `steer_type`, for inverse methods. (read-only)
+    inv_digest = Property(depends_on=_MODEL)
+
+    _sensors = Property(depends_on=_MODEL)
+    _points = Property(depends_on=_MODEL)
+    _response = Property(depends_on=_MODEL)
+    _steer_funcs_time = Property()
+
+    def __getattribute__(self, name: str) -> Any:
+        # Some of Acoular's beamformers never call a method of their steering vector, but all read its geometry.
+        if name == 'mics' and (beamformer := calling_beamformer(sys._getframe(1), '_assert_equal_channels', 'result')):
+            vet(beamformer, self._sensors, self.far_field)
+        return super().__getattribute__(name)
+
+    def transfer(self, f: float, ind: Any = None) -> Array:
+        """Return the transfer functions (points, channels) at one frequency, of all grid points or those in `ind`."""
+        points = self._points if ind is None else self._points[:, ind].reshape(3, -1)
+        return self._response(np.array([f], dtype=float), points)[0]
+
+    def _get_far_field(self) -> bool:
+        return isinstance(self.grid, DirectionGrid)
+
+    @cached_property
+    def _get_digest(self) -> str:
+        return content_digest(self, self.steer_type)
+
+    @cached_property
+    def _get_inv_digest(self) -> str:
+        return content_digest(self)
+
+    @cached_property
+    def _get__sensors(self) -> Sensors:
+        return sensors_of(self.mics, self.env.c)
+
+    @cached_property
+    def _get__points(self) -> Array:
+        if self.grid is None:
+            raise ValueError(f'{type(self).__name__} has no grid. Pass grid=DirectionGrid(...).')
+        points = np.array(self.grid.pos, dtype=float)
+        return normalised(points) if self.far_field else points
+
+    @cached_property
+    def _get__response(self) -> Response:
+        if self.far_field:
+            return plane_response(self._sensors, self.env)
+        if mach_vector(self.env) is None:
+            # Ray tracing covers the first points it is asked for, so these must be the whole grid.
+            _ = self.rm, self.r0
+        return spherical_response(self._sensors, self.env, self.ref)
+
+    def _get_rm(self) -> Array:
+        if not self.far_field:
+            return self.env.apparent_r(self._points, self._sensors.positions).reshape(-1, self._sensors.count)
+        return self.r0[:, None] - self._leads()
+
+    def _get_r0(self) -> Array:
+        if self.far_field:
+            return np.full(self.grid.size, self._leads().max() + 1e-3)
+        if np.isscalar(self.ref):
+            return np.full(self.grid.size, self.ref)
+        return self.env.apparent_r(self._points, self.ref[:, None])
+
+    def _leads(self) -> Array:
+        return wave_vectors(self.env, self._points).T @ self._sensors.positions
+
+    def _get__steer_funcs_time(self) -> dict[str, Callable[[Array, Array, Array], None]]:
+        def fill_weights(rm: Array, r0: Array, weights: Array) -> None:
+            # At 0 Hz a steering vector is its weights without the delays.
+            weights[:] = self.steer_vector(0.0).real
+
+        return {self.steer_type: fill_weights}
+
+
+class PlaneWaveSteeringVector(ModelSteeringVector):
+    """Plane waves at an array of microphones, with zero phase at the origin.
+
+    The grid is a `DirectionGrid`, or any grid whose points are taken as directions from the origin. The medium may be
+    at rest or in uniform flow. All four values of `steer_type` give the same result, and `ref` has no effect.
+    """
+
+    def _get_far_field(self) -> bool:
+        return True
+
+    @cached_property
+    def _get__sensors(self) -> Sensors:
+        sensors = sensors_of(self.mics, self.env.c)
+        if sensors.has_velocity or (sensors.pressure != 1).any():
+            raise ValueError('PlaneWaveSteeringVector is for microphones. Use AVSSteeringVector for vector sensors.')
+        return sensors
+
+
+class AVSSteeringVector(ModelSteeringVector):
+    """Plane waves on a `DirectionGrid`, and spherical waves with the near-field velocity term on a grid of points.
+
+    The geometry is a `VectorSensorGeom`, which also holds the unit and the sign of velocity, or a plain `MicGeom`.
+    """
+
+    #: Acoular's 'classic' and 'inverse' divide by each channel's response, which is zero across a velocity axis.
+    steer_type = Enum('true level', 'true location')
+
+    def steer_vector(self, f: float, ind: Any = None) -> Array:
+        """Return the weights (points, channels). They give the same map whatever the unit of velocity."""
+        sensitivity = self._sensors.sensitivity
+        return self._weights(self.transfer(f, ind) / sensitivity) / sensitivity
+
+    def _weights(self, transfer: Array) -> Array:
+        """Return the weights for transfer functions in pressure units; zero where the array is deaf."""
+        norms = np.linalg.norm(transfer, axis=1, keepdims=True)
+        scale = norms**2 if self.steer_type == 'true level' else norms * np.sqrt(self._nominal_power())
+        return transfer / np.where(norms > 1e-9, scale, np.inf)
+
+    def _nominal_power(self) -> int:
+        """Return the summed power of a unit plane wave: 1 for each pressure channel and each set of velocity axes."""
+        sensors = self._sensors
+        velocity = sensors.pressure == 0
+        return int((~velocity).sum()) + np.unique(sensors.positions[:, velocity], axis=1).shape[1]

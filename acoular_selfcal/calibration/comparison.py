@@ -1,0 +1,145 @@
+"""The drift of an array between two calibrations."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import DB_PER_NEPER, Array
+from ..core.errors import SelfCalWarning
+from ..core.interpolation import interpolate_gains
+from .drift import find_drift
+from .same_array import check_same_array
+from .table import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """How each channel of the later calibration has changed, relative to the channels that have not."""
+
+    #: Each channel's number before any masking, (Q).
+    channel_numbers: Array
+    #: False for a channel that is bad in either calibration, or masked in the earlier one. Its changes are NaN, (Q).
+    compared: Array
+    #: Whether the change in any octave exceeds what the error bars allow, (Q).
+    significant: Array
+    #: The mean change over frequency, (Q).
+    level_db: Array
+    phase_deg: Array
+    #: The later gain over the earlier one (F, Q), in the bins (F) that both calibrations cover.
+    frequencies: Array
+    change: Array
+    #: Positions of the channels that only the later calibration names as bad.
+    newly_bad: list[int]
+
+    @property
+    def drifted(self) -> list[int]:
+        """Positions of the channels that changed significantly."""
+        return np.flatnonzero(self.significant).tolist()
+
+    @property
+    def drifted_numbers(self) -> list[int]:
+        """Their numbers before any masking, as `invalid_channels` expects them."""
+        return self.channel_numbers[self.significant].tolist()
+
+
+def compare_calibrations(
+    before: Calibration, after: Calibration, *, false_alarm: float = 0.01, min_db: float = 0.05, min_deg: float = 0.4
+) -> Comparison:
+    """Find the channels that drifted significantly between two calibrations of one array.
+
+    A change that all channels share cannot be seen, so the majority counts as unchanged.
+
+    Parameters
+    ----------
+    before, after
+        They may differ in block size, sample rate, masks and reference channels.
+    false_alarm
+        The greatest chance of naming any channel of an unchanged array, if the error bars are right.
+    min_db, min_deg
+        Smaller changes are never named, however certain.
+    """
+    if not 0 < false_alarm < 1 or not (min_db >= 0 and min_deg >= 0):
+        raise ValueError('false_alarm must lie between 0 and 1, and min_db and min_deg must not be negative.')
+    earlier, later = _shared_channels(before, after)
+    was_bad = np.isin(earlier, before.bad_channels)
+    newly_bad = [channel for channel in after.bad_channels if channel in later[~was_bad]]
+    usable = ~was_bad & ~np.isin(later, after.bad_channels)
+    earlier, later = earlier[usable], later[usable]
+    if len(later) < 2:
+        raise ValueError('The calibrations have fewer than two good channels in common.')
+    bins = _shared_bins(before, after)
+    frequencies = after.frequencies[bins]
+    gains = interpolate_gains(before.frequencies, before.gains[:, earlier], before.delays[earlier], frequencies)
+    change, mean, drifted = find_drift(
+        frequencies,
+        after.gains[np.ix_(bins, later)] / gains,
+        _variances(before, earlier, frequencies) + _variances(after, later, frequencies),
+        np.array([min_db / DB_PER_NEPER, np.radians(min_deg)]),
+        false_alarm,
+    )
+    _warn_of_doubts(before, after, drifted)
+
+    def for_all_channels(values: Array, filling: float) -> Array:
+        spread = np.full((*values.shape[:-1], len(after.channel_numbers)), filling, dtype=values.dtype)
+        spread[..., later] = values
+        return spread
+
+    return Comparison(
+        channel_numbers=after.channel_numbers,
+        compared=for_all_channels(np.ones_like(drifted), False),
+        significant=for_all_channels(drifted, False),
+        level_db=for_all_channels(DB_PER_NEPER * np.log(np.abs(mean)), np.nan),
+        phase_deg=for_all_channels(np.angle(mean, deg=True), np.nan),
+        frequencies=frequencies,
+        change=for_all_channels(change, np.nan),
+        newly_bad=newly_bad,
+    )
+
+
+def _shared_channels(before: Calibration, after: Calibration) -> tuple[Array, Array]:
+    """Return the positions, in each calibration, of the channels that both have."""
+    counts = len(before.channel_numbers), len(after.channel_numbers)
+    totals = before.num_channels_total, after.num_channels_total
+    if totals[0] == totals[1]:
+        _, earlier, later = np.intersect1d(before.channel_numbers, after.channel_numbers, return_indices=True)
+    elif counts[0] == counts[1] == min(totals):
+        # One was made from a file that was written after masking.
+        earlier = later = np.arange(counts[0])
+    else:
+        raise ValueError(f'The calibrations are for different arrays, of {totals[0]} and {totals[1]} channels.')
+    check_same_array(
+        before.mic_positions[:, earlier],
+        before.mic_axes[:, earlier],
+        after.mic_positions[:, later],
+        after.mic_axes[:, later],
+    )
+    return earlier, later
+
+
+def _shared_bins(before: Calibration, after: Calibration) -> Array:
+    known, order = np.unique(before.frequencies, return_index=True)
+    margin = 1e-9 * known[-1]
+    covered = (after.frequencies >= known[0] - margin) & (after.frequencies <= known[-1] + margin)
+    solved_before = np.interp(after.frequencies, known, before.solved[order]) > 1 - 1e-6
+    bins = np.flatnonzero(after.solved & covered & solved_before & (after.frequencies > 0))
+    if not bins.size:
+        raise ValueError('The calibrations have no solved frequency in common.')
+    return bins
+
+
+def _variances(calibration: Calibration, channels: Array, frequencies: Array) -> Array:
+    known, order = np.unique(calibration.frequencies, return_index=True)
+    errors = np.array([calibration.std_db / DB_PER_NEPER, np.radians(calibration.std_deg)])[:, order][..., channels]
+    errors = np.nan_to_num(errors, nan=1e3, posinf=1e3)
+    return np.apply_along_axis(lambda curve: np.interp(frequencies, known, curve), 1, errors) ** 2
+
+
+def _warn_of_doubts(before: Calibration, after: Calibration, drifted: Array) -> None:
+    for name, calibration in (('earlier', before), ('later', after)):
+        if not calibration.reliable:
+            message = f'The {name} calibration is not reliable, so neither is the comparison.'
+            warnings.warn(' '.join((message, *calibration.reasons)), SelfCalWarning, stacklevel=3)
+    if 2 * drifted.sum() >= len(drifted):
+        message = 'Half of the channels or more have changed, so it is open which of them stayed as they were.'
+        warnings.warn(message, SelfCalWarning, stacklevel=3)

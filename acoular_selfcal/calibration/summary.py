@@ -1,0 +1,153 @@
+"""A calibration in a few numbers and words, as the command line, the report and the exports give it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Array
+from .table import Calibration
+
+
+@dataclass(frozen=True)
+class ChannelSummary:
+    """One channel's gain over the solved bins."""
+
+    #: As in the recording, counted from 0 before any masking.
+    channel: int
+    name: str
+    level_db: float
+    level_std_db: float
+    phase_rms_deg: float
+    phase_std_deg: float
+    delay_us: float
+    inverted: bool
+    misfit_before: float
+    misfit_after: float
+    #: Why no gain repairs it. None for a usable channel.
+    fault: str | None
+
+
+def telling_bins(calibration: Calibration) -> Array:
+    """Return the indices, by rising frequency, of the solved bins; if none is solved, of all above 0 Hz."""
+    order = np.argsort(calibration.frequencies)
+    for wanted in (calibration.solved, calibration.frequencies > 0):
+        if wanted.any():
+            return order[wanted[order]]
+    return order
+
+
+def levels_db(gains: Array) -> Array:
+    """Return the level of each gain."""
+    return 20 * np.log10(np.abs(gains))
+
+
+def good_channels(calibration: Calibration) -> Array:
+    """Return the positions in the CSM of all channels but the bad ones."""
+    return np.setdiff1d(np.arange(calibration.gains.shape[1]), calibration.bad_channels)
+
+
+def channel_name(calibration: Calibration, number: int) -> str:
+    """Return the name that the geometry file gave the channel with this unmasked number, or ''."""
+    names = calibration.settings.get('channel_names', ())
+    return str(names[number]) if number < len(names) else ''
+
+
+def masked_channels(calibration: Calibration) -> list[int]:
+    """Return the numbers of the recording's channels that the calibration leaves out."""
+    return np.setdiff1d(np.arange(calibration.num_channels_total), calibration.channel_numbers).tolist()
+
+
+def advised_mask(calibration: Calibration) -> list[int]:
+    """Return the `invalid_channels` to use from now on: the masked channels and the bad ones."""
+    return sorted(masked_channels(calibration) + calibration.channel_numbers[list(calibration.bad_channels)].tolist())
+
+
+def summarise_channels(calibration: Calibration) -> list[ChannelSummary]:
+    """Return a summary of each channel: mean level, RMS phase, and the median standard error of a bin."""
+    bins = telling_bins(calibration)
+    gains = calibration.gains[bins]
+    level = levels_db(gains).mean(axis=0)
+    phase = np.sqrt(np.mean(np.angle(gains, deg=True) ** 2, axis=0))
+    level_std, phase_std = np.median(calibration.std_db[bins], axis=0), np.median(calibration.std_deg[bins], axis=0)
+    return [
+        ChannelSummary(
+            channel=number,
+            name=channel_name(calibration, number),
+            level_db=float(level[q]),
+            level_std_db=float(level_std[q]),
+            phase_rms_deg=float(phase[q]),
+            phase_std_deg=float(phase_std[q]),
+            delay_us=float(calibration.delays[q] * 1e6),
+            inverted=bool(calibration.polarity[q] < 0),
+            misfit_before=float(calibration.channel_misfit_before[q]),
+            misfit_after=float(calibration.channel_misfit_after[q]),
+            fault=calibration.bad_reasons.get(q, 'bad') if q in calibration.bad_channels else None,
+        )
+        for q, number in enumerate(calibration.channel_numbers.tolist())
+    ]
+
+
+def verdict(calibration: Calibration) -> str:
+    """Return in one sentence whether to use the calibration."""
+    if not calibration.reliable:
+        return 'Unreliable: do not use this calibration.'
+    if calibration.bad_channels:
+        return f'Reliable, but {counted(len(calibration.bad_channels), "bad channel")} must be masked.'
+    return 'Reliable: this calibration can be used.'
+
+
+def key_figures(calibration: Calibration) -> dict[str, str]:
+    """Return the findings that an engineer looks for first, by heading."""
+    channels = summarise_channels(calibration)
+    good = [channel for channel in channels if channel.fault is None]
+    figures = {'Channels': f'{len(channels)}, numbered from 0'}
+    if masked := masked_channels(calibration):
+        figures['Channels'] += f'; masked: {listed(masked)}'
+    if not calibration.solved.any() or not good:
+        return figures | {'Band': 'no bin could be solved'}
+
+    bins = telling_bins(calibration)
+    low, high = calibration.frequencies[bins[[0, -1]]]
+    figures['Band'] = f'{low:.0f} Hz, one bin' if len(bins) == 1 else f'{low:.0f} to {high:.0f} Hz, {len(bins)} bins'
+    figures['Sources'] = f'{calibration.source_positions.shape[1]} in the model'
+    used = np.ix_(bins, good_channels(calibration))
+    loudest, turned = max(good, key=lambda c: abs(c.level_db)), max(good, key=lambda c: c.phase_rms_deg)
+    figures['Level errors'] = (
+        f'{_rms(levels_db(calibration.gains[used])):.2f} dB RMS; '
+        f'largest in channel {loudest.channel}, {loudest.level_db:+.2f} dB'
+    )
+    figures['Phase errors'] = (
+        f'{_rms(channel.phase_rms_deg for channel in good):.1f}° RMS; '
+        f'largest in channel {turned.channel}, {turned.phase_rms_deg:.1f}°'
+    )
+    if inverted := [channel.channel for channel in good if channel.inverted]:
+        figures['Inverted'] = f'{"channels" if len(inverted) > 1 else "channel"} {listed(inverted)}'
+    if len(bins) > 1:
+        delays = [channel.delay_us for channel in good]
+        figures['Delays'] = f'{min(delays):+z.1f} to {max(delays):+z.1f} µs'
+        if rate := calibration.sample_freq:
+            figures['Delays'] += f' ({min(delays) * rate / 1e6:+.2f} to {max(delays) * rate / 1e6:+.2f} samples)'
+    std_db, std_deg = np.median(calibration.std_db[used]), np.median(calibration.std_deg[used])
+    figures['Uncertainty'] = (
+        f'{std_db:.2g} dB and {std_deg:.{2 if std_deg < 100 else 3}g}° (median standard error)'
+        if np.isfinite(std_db + std_deg)
+        else 'unknown'
+    )
+    before, after = np.median(calibration.misfit_before[bins]), np.median(calibration.misfit_after[bins])
+    figures['Misfit'] = f'{100 * before:.1f} % before, {100 * after:.1f} % after (median over the bins)'
+    return figures
+
+
+def counted(count: int, noun: str) -> str:
+    """Return '1 file' or '2 files'."""
+    return f'{count} {noun}{"" if count == 1 else "s"}'
+
+
+def listed(numbers: Iterable[int]) -> str:
+    """Return '1, 7'."""
+    return ', '.join(map(str, numbers))
+
+
+def _rms(values: Iterable[float]) -> float:
+    return float(np.sqrt(np.mean(np.square(list(values)))))

@@ -1,0 +1,229 @@
+"""The result of a calibration."""
+
+import operator
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.arrays import Array
+from .file import read_fields, write_fields
+from .frozen import FrozenDict, FrozenList, frozen_array, frozen_json
+
+_DEFAULT: Any = None
+
+# Each array's type, its axes, and the value that fills it if it is not given.
+_ARRAYS: dict[str, tuple[type, str, float]] = {
+    'frequencies': (float, 'F', 0),
+    'gains': (complex, 'FQ', 1),
+    'std_db': (float, 'FQ', 0),
+    'std_deg': (float, 'FQ', 0),
+    'solved': (bool, 'F', True),
+    'delays': (float, 'Q', 0),
+    'polarity': (int, 'Q', 1),
+    'source_positions': (float, '3N', 0),
+    'source_powers': (float, 'FN', 0),
+    'source_takes': (int, 'N', 0),
+    'noise_powers': (float, 'FQ', 0),
+    'misfit_before': (float, 'F', 0),
+    'misfit_after': (float, 'F', 0),
+    'channel_misfit_before': (float, 'Q', 0),
+    'channel_misfit_after': (float, 'Q', 0),
+    'mic_positions': (float, '3Q', 0),
+    'mic_axes': (float, '3Q', 0),
+    'channel_numbers': (int, 'Q', 0),
+    'grid': (float, '3D', 0),
+    'map_frequencies': (float, 'B', 0),
+    'maps_before': (float, 'BD', 0),
+    'maps_after': (float, 'BD', 0),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Calibration:
+    """Complex gains of Q channels in F bins, with what is known of their quality. It cannot be changed.
+
+    Known gains need two fields only: ``Calibration(frequencies=f, gains=g)``, where a single row of gains stands for
+    all bins. Such gains count as exact and reliable, with an unknown geometry.
+    """
+
+    #: In Hz, (F).
+    frequencies: Array
+    #: Recorded = gain × true. Finite and nonzero, (F, Q).
+    gains: Array
+    #: Standard error of each gain's level and phase, (F, Q).
+    std_db: Array = _DEFAULT
+    std_deg: Array = _DEFAULT
+    #: False where the bin itself gave no information, (F).
+    solved: Array = _DEFAULT
+    #: Channels that no gain can repair, and the reason for each.
+    bad_channels: list[int] = _DEFAULT
+    bad_reasons: Mapping[int, str] = _DEFAULT
+    #: False when the result should not be used, and why.
+    reliable: bool = True
+    reasons: tuple[str, ...] = ()
+    #: What else to know, such as a choice that the data left open.
+    notes: tuple[str, ...] = ()
+    #: How late each channel is, in seconds, (Q).
+    delays: Array = _DEFAULT
+    #: +1, or -1 for an inverted channel, (Q).
+    polarity: Array = _DEFAULT
+    #: Positions, or unit directions if `far_field`, (3, N); powers (F, N); the recording each one plays in (N).
+    source_positions: Array = _DEFAULT
+    source_powers: Array = _DEFAULT
+    source_takes: Array = _DEFAULT
+    #: Sensor noise before the gains, (F, Q).
+    noise_powers: Array = _DEFAULT
+    #: Share of the cross-spectra that the sources leave unexplained, from 0 to 1, per bin (F) and per channel (Q).
+    misfit_before: Array = _DEFAULT
+    misfit_after: Array = _DEFAULT
+    channel_misfit_before: Array = _DEFAULT
+    channel_misfit_after: Array = _DEFAULT
+    #: Position of each channel in metres, and its velocity axis (zero for a microphone), (3, Q). All zero if unknown.
+    mic_positions: Array = _DEFAULT
+    mic_axes: Array = _DEFAULT
+    #: Each channel's number before any masking, as `invalid_channels` expects it, (Q).
+    channel_numbers: Array = _DEFAULT
+    #: Of the recording, in Hz. None for an imported CSM.
+    sample_freq: float | None = None
+    #: The search grid (3, D), its shape, and whether it holds directions.
+    grid: Array = _DEFAULT
+    grid_shape: tuple[int, ...] = _DEFAULT
+    far_field: bool = False
+    #: Delay-and-sum maps (B, D) of the first recording at a few frequencies (B).
+    map_frequencies: Array = _DEFAULT
+    maps_before: Array = _DEFAULT
+    maps_after: Array = _DEFAULT
+    #: The estimator's own results, each with the bins along its first axis.
+    diagnostics: Mapping[str, Array] = _DEFAULT
+    #: How it was made, as plain JSON values.
+    settings: Mapping[str, Any] = _DEFAULT
+
+    def __post_init__(self) -> None:
+        given = self._fields()
+        arrays = _checked_arrays(given)
+        _check_values(arrays)
+        for name, value in (arrays | _checked_others(given, arrays)).items():
+            object.__setattr__(self, name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._fields()), ()
+
+    def __repr__(self) -> str:
+        verdict = 'reliable' if self.reliable else f'unreliable: {" ".join(self.reasons)}'
+        return (
+            f'<Calibration of {self.gains.shape[1]} channels in {len(self.frequencies)} bins, '
+            f'{self.frequencies.min():g} to {self.frequencies.max():g} Hz, bad channels {self.bad_channels}, {verdict}>'
+        )
+
+    @property
+    def num_channels_total(self) -> int:
+        """The number of channels before any masking."""
+        return int(self.settings.get('num_channels_total', self.channel_numbers.max() + 1))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an HDF5 file. An existing file is replaced only once the new one is complete."""
+        write_fields(path, self._fields())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that `save` wrote. A damaged, foreign or newer one raises a ValueError."""
+        stored = read_fields(path, [field.name for field in fields(cls)])
+        try:
+            return cls(**stored)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ValueError(f'The calibration file {path} is damaged: {error}') from error
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def _typed(name: str, values: Any, dtype: type) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in ('biufc' if dtype is complex else 'biuf'):
+        raise ValueError(f'{name} must hold {"" if dtype is complex else "real "}numbers.')
+    with np.errstate(invalid='ignore'):
+        converted: Array = array.astype(dtype, copy=False)
+    if dtype in (int, bool) and (converted != array).any():
+        raise ValueError(f'{name} must hold {"whole numbers" if dtype is int else "True or False"}.')
+    return converted
+
+
+def _checked_arrays(given: dict[str, Any]) -> dict[str, Array]:
+    if given['frequencies'] is None or given['gains'] is None:
+        raise ValueError('A calibration needs frequencies and gains.')
+    arrays = {
+        name: _typed(name, given[name], dtype) for name, (dtype, _, _) in _ARRAYS.items() if given[name] is not None
+    }
+    arrays['frequencies'] = np.atleast_1d(arrays['frequencies'])
+    if arrays['gains'].ndim == 1:
+        arrays['gains'] = np.tile(arrays['gains'], (len(arrays['frequencies']), 1))
+    sizes = {'3': 3}
+    for name, array in arrays.items():
+        axes = _ARRAYS[name][1]
+        for axis, size in zip(axes, array.shape, strict=False):
+            sizes.setdefault(axis, size)
+        expected = tuple(sizes.get(axis, axis) for axis in axes)
+        if array.shape != expected:
+            raise ValueError(f'{name} must have the shape {expected}, not {array.shape}.')
+    arrays.setdefault('channel_numbers', np.arange(sizes['Q']))
+    for name, (dtype, axes, filling) in _ARRAYS.items():
+        if name not in arrays:
+            arrays[name] = np.full([sizes.get(axis, 0) for axis in axes], filling, dtype=dtype)
+    return {name: frozen_array(array) for name, array in arrays.items()}
+
+
+def _check_values(arrays: dict[str, Array]) -> None:
+    frequencies, gains, numbers = arrays['frequencies'], arrays['gains'], arrays['channel_numbers']
+    rules = {
+        'A calibration needs at least one bin and one channel.': gains.size > 0,
+        'frequencies must be finite and not negative.': np.isfinite(frequencies) & (frequencies >= 0),
+        'gains must be finite and nonzero.': np.isfinite(gains) & (gains != 0),
+        'std_db and std_deg must not be negative.': ~((arrays['std_db'] < 0) | (arrays['std_deg'] < 0)),
+        'polarity must be +1 or -1.': np.abs(arrays['polarity']) == 1,
+        'delays must be finite.': np.isfinite(arrays['delays']),
+        'mic_positions and mic_axes must be finite.': np.isfinite([arrays['mic_positions'], arrays['mic_axes']]),
+        'channel_numbers must differ and not be negative.': (numbers >= 0) & (len(np.unique(numbers)) == len(numbers)),
+    }
+    for message, kept in rules.items():
+        if not np.all(kept):
+            raise ValueError(message)
+
+
+def _checked_others(given: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
+    num_channels, num_points = arrays['gains'].shape[1], arrays['grid'].shape[1]
+    reasons = {int(channel): str(reason) for channel, reason in dict(given['bad_reasons'] or {}).items()}
+    bad = sorted(set(map(operator.index, reasons if given['bad_channels'] is None else given['bad_channels'])))
+    if bad and not 0 <= bad[0] <= bad[-1] < num_channels:
+        raise ValueError(f'bad_channels must lie between 0 and {num_channels - 1}, but are {bad}.')
+    shape = (num_points,) if given['grid_shape'] is None else tuple(map(operator.index, given['grid_shape']))
+    if np.prod(shape) != num_points and (shape or num_points):
+        raise ValueError(f'grid_shape {shape} does not fit a grid of {num_points} points.')
+    sample_freq = None if given['sample_freq'] is None else float(given['sample_freq'])
+    if sample_freq is not None and not 0 < sample_freq < np.inf:
+        raise ValueError('sample_freq must be positive, or None.')
+    return {
+        'bad_channels': FrozenList(bad),
+        'bad_reasons': FrozenDict({channel: reasons.get(channel, 'no reason given') for channel in bad}),
+        'grid_shape': shape,
+        'sample_freq': sample_freq,
+        'diagnostics': _checked_diagnostics(dict(given['diagnostics'] or {})),
+        'settings': frozen_json(dict(given['settings'] or {})),
+        **{name: bool(_typed(name, given[name], bool)) for name in ('reliable', 'far_field')},
+        **{name: _sentences(given[name]) for name in ('reasons', 'notes')},
+    }
+
+
+def _sentences(text: Any) -> tuple[str, ...]:
+    return (text,) if isinstance(text, str) else tuple(map(str, text))
+
+
+def _checked_diagnostics(diagnostics: dict[str, Any]) -> FrozenDict:
+    arrays = {name: np.asarray(values) for name, values in diagnostics.items()}
+    for name, array in arrays.items():
+        if not (isinstance(name, str) and name.isidentifier() and name[0] != '_') or array.dtype.kind not in 'biufc':
+            raise ValueError(f'The diagnostic {name!r} must have a plain name, and hold numbers.')
+    return FrozenDict({name: frozen_array(arrays[name]) for name in sorted(arrays)})

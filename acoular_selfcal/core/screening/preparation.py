@@ -1,0 +1,161 @@
+"""Reduce a problem to the bins and channels that an estimator can use."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.manifold import Manifold, Sensors
+from ..problem import Problem, Take
+from .averages import MOST_AVERAGES, estimate_averages
+from .survey import find_silent, find_twins, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A problem, and the part of it that passed the screening."""
+
+    whole: Problem
+    #: Usable bins in rising order, and the channels to solve.
+    bins: Array
+    channels: Array
+    #: Channels that no gain repairs, with the reasons.
+    bad: dict[int, str]
+    #: Set aside until the scene is known: pairs with the same signal, and velocity channels that hear nothing.
+    twins: tuple[tuple[int, int], ...]
+    quiet: frozenset[int]
+
+    def problem(self) -> Problem:
+        """Return the usable part, with velocity in pressure units."""
+        return self._part
+
+    @cached_property
+    def _part(self) -> Problem:
+        return select(self.whole, self.bins, self.channels)
+
+    def without(self, named: dict[int, str]) -> 'Prepared':
+        """Leave out channels that a solver named, in the numbering that it saw."""
+        bad = {int(self.channels[channel]): self.renumbered(reason) for channel, reason in named.items()}
+        return replace(self, channels=np.setdiff1d(self.channels, list(bad)), bad={**self.bad, **bad})
+
+    def renumbered(self, text: str) -> str:
+        """Translate the channel numbers in a solver's message to those of the whole problem."""
+        return re.sub(r'\{channel:(\d+)\}', lambda match: f'{{channel:{self.channels[int(match[1])]}}}', text)
+
+    def obstacle(self) -> str | None:
+        """Say why nothing can be solved, if so."""
+        if not len(self.bins):
+            return (
+                'The channels share no sound above their own noise, so nothing is corrected. '
+                'Record a source that the whole array hears, or record for longer.'
+            )
+        if len(self.channels) < 3:
+            return 'Fewer than three channels carry a usable signal, so nothing is corrected.'
+        return None
+
+    def doubts(self) -> tuple[str, ...]:
+        """Return what the screening alone holds against the result."""
+        lost = [channel for channel in self.whole.references if channel in self.bad]
+        return tuple(f'The reference {{channel:{channel}}} is faulty. Choose another reference.' for channel in lost)
+
+    def notes(self) -> tuple[str, ...]:
+        """Return what the user should know about the screening."""
+        if not self.quiet:
+            return ()
+        names = ', '.join(f'{{channel:{channel}}}' for channel in sorted(self.quiet))
+        return (f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction.',)
+
+
+def prepare(problem: Problem, bins: Array) -> Prepared:
+    """Screen the given bins and all channels."""
+    frequencies = problem.frequencies
+    order = np.unique(frequencies, return_index=True)[1]
+    order = order[frequencies[order] > 0]
+    steps = np.diff(frequencies[order])
+    adjacent = len(order) > 7 and np.ptp(steps) < 1e-3 * steps[0]
+    if adjacent and _is_nyquist(problem, order[-1]):
+        # Its neighbour holds leakage from negative frequencies, whose waves run the other way.
+        order = order[:-2]
+    wanted = np.isin(order, bins)
+    # Bins next to the band are surveyed too, since their power leaks into it.
+    near = np.convolve(wanted, np.ones(33))[16:-16] > 0 if adjacent else wanted
+    order, wanted = order[near], wanted[near]
+
+    takes = tuple(_with_averages(take, order[wanted]) for take in problem.takes)
+    surveys = [survey(take, order, adjacent) for take in takes]
+    marked = []
+    for take, result in zip(takes, surveys, strict=True):
+        usable, centroids = np.zeros(len(frequencies), bool), frequencies.copy()
+        usable[order] = result.usable & wanted
+        centroids[order] += result.offsets * (steps[0] if adjacent else 0)
+        marked.append(replace(take, usable=usable, centroids=centroids))
+    used = order[np.any([result.usable for result in surveys], axis=0) & wanted]
+
+    silent = find_silent(takes, surveys, order) if len(used) else {}
+    quiet = frozenset(channel for channel in silent if not problem.manifold.sensors.pressure[channel])
+    twins = tuple(find_twins(surveys))
+    aside = [*silent, *(channel for pair in twins for channel in pair)]
+    return Prepared(
+        replace(problem, takes=tuple(marked), bin_width=float(steps[0]) if adjacent else None),
+        used,
+        np.setdiff1d(np.arange(problem.manifold.sensors.count), aside),
+        {channel: reason for channel, reason in silent.items() if channel not in quiet},
+        twins,
+        quiet,
+    )
+
+
+def _is_nyquist(problem: Problem, last: int) -> bool:
+    """The spectrum is real there, so it shows no phase."""
+    csm = problem.takes[0].csm[last]
+    return bool(np.abs(csm.imag).max() <= 1e-9 * np.abs(csm.real).max())
+
+
+def _with_averages(take: Take, bins: Array) -> Take:
+    if take.num_snapshots is not None:
+        return replace(take, num_snapshots=float(min(take.num_snapshots, MOST_AVERAGES)))
+    return replace(take, num_snapshots=estimate_averages(take.csm, bins), snapshots_estimated=True)
+
+
+def select(problem: Problem, bins: Array, channels: Array) -> Problem:
+    """Return the problem in the given bins and channels, with velocity in pressure units."""
+    everything = len(channels) == problem.manifold.sensors.count
+    manifold = problem.manifold if everything else problem.manifold.select(channels)
+    scale = 1 / manifold.sensors.sensitivity
+    rescale = not np.allclose(scale, 1)
+    contiguous = len(bins) > 0 and np.array_equal(bins, np.arange(bins[0], bins[0] + len(bins)))
+
+    def part_of(take: Take) -> Take:
+        if everything and contiguous and not rescale:
+            csm = take.csm[bins[0] : bins[-1] + 1]
+        else:
+            csm = take.csm[np.ix_(bins, channels, channels)]
+            if rescale:
+                csm *= np.outer(scale, scale)
+        snapshots = take.snapshots
+        return replace(
+            take,
+            csm=csm,
+            snapshots=(lambda frequency: snapshots(frequency)[:, channels] * scale) if snapshots else None,
+            centroids=None if take.centroids is None else take.centroids[bins],
+            usable=None if take.usable is None else take.usable[bins],
+        )
+
+    return replace(
+        problem,
+        frequencies=problem.frequencies[bins],
+        takes=tuple(part_of(take) for take in problem.takes),
+        manifold=_scaled(manifold, scale) if rescale else manifold,
+        references=tuple(np.flatnonzero(np.isin(channels, problem.references)).tolist()),
+    )
+
+
+def _scaled(manifold: Manifold, scale: Array) -> Manifold:
+    sensors = manifold.sensors
+    return replace(
+        manifold,
+        sensors=Sensors(sensors.positions, sensors.pressure * scale, sensors.axes * scale),
+        response=lambda frequencies, points: manifold.response(frequencies, points) * scale,
+    )

@@ -1,0 +1,150 @@
+"""Find the bins that hold sound, and the channels that do not, before any model is fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, diagonals, power, ratio
+from ..batches import batches, in_threads
+from ..problem import Take
+
+#: A bin this far below the strongest holds rounding errors only.
+_SILENCE = 1e-14
+#: Variance of a Hann window's spectrum, in bins squared. Other tapered windows are close.
+_MAIN_LOBE_VARIANCE = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the coherence between the channels of one take shows."""
+
+    #: Whether the bin holds coherent sound of its own, and how far that is off the bin's centre, in bins, (F).
+    usable: Array
+    offsets: Array
+    #: Squared coherence, averaged over the usable bins, (Q, Q).
+    coherence: Array
+    averages: float
+
+
+def survey(take: Take, bins: Array, adjacent: bool) -> Survey:
+    """Survey the given bins. If they are `adjacent` bins of an FFT, those that only hold leakage are unusable."""
+    averages = float(take.num_snapshots or 1)
+    count = take.csm.shape[1]
+
+    def measure(batch: Array) -> tuple[Array, Array, Array]:
+        csm = take.csm[batch]
+        levels = diagonals(csm)
+        scale = np.sqrt(ratio(1.0, levels))
+        squared = power(csm * scale[:, :, None]) * scale[:, None, :] ** 2
+        squared[:, np.arange(count), np.arange(count)] = 0
+        live = (levels > 0).sum(axis=1)
+        pairs = live * (live - 1)
+        mean = ratio(squared.sum(axis=(1, 2)), pairs)
+        heard = (mean > _chance_coherence(averages, pairs, len(bins), take.snapshots_estimated)) & (pairs > 0)
+        coherent = np.sqrt(np.maximum(mean - 1 / max(averages, 2), 0)) * np.median(levels, axis=1)
+        return heard, coherent, squared[heard].sum(axis=0)
+
+    usable, coherent, total = np.zeros(len(bins), bool), np.zeros(len(bins)), np.zeros((count, count))
+    pieces = batches(np.arange(len(bins)), count**2)
+    for first in range(0, len(pieces), 8):
+        group = pieces[first : first + 8]
+        for piece, (heard, level, summed) in zip(group, in_threads(measure, [bins[p] for p in group]), strict=True):
+            usable[piece], coherent[piece] = heard, level
+            total += summed
+    coherence = total / max(usable.sum(), 1)
+    offsets = np.zeros(len(bins))
+    usable &= coherent >= _SILENCE * coherent.max(initial=0)
+    if adjacent and len(bins) > 2:
+        window = np.hanning(256) if take.window is None else take.window
+        # A bin that was blanked says nothing about its neighbours.
+        present = diagonals(take.csm)[bins].sum(axis=1) > 0
+        if present.any():
+            coherent = np.interp(np.arange(len(bins)), np.flatnonzero(present), coherent[present])
+        offsets = _centroid_offsets(coherent, averages, window, take.window is not None)
+        usable &= (np.abs(offsets) < 0.6) & ~_only_leakage(coherent, window)
+    return Survey(usable, offsets, coherence, averages)
+
+
+def _chance_coherence(averages: float, pairs: Array, num_bins: int, is_guess: bool) -> Array:
+    """Return the mean squared coherence that independent noise stays below in all bins."""
+    if averages < 2:
+        return np.zeros(len(pairs))
+    # The sum over pairs is close to gamma distributed. The margin covers an inexact count of averages.
+    shape, surprise = np.maximum(pairs / 2, 1), np.log(1e3 * max(num_bins, 1))
+    chance = (1.25 + 0.15 * is_guess + np.sqrt(2 * surprise / shape) + surprise / shape) / averages
+    return np.minimum(chance, (1 + 1 / averages) / 2)
+
+
+def _centroid_offsets(levels: Array, averages: float, window: Array, is_stated: bool) -> Array:
+    """Locate each bin's power, in bins from its centre: on a slope it lies uphill, and a tone can lie anywhere.
+
+    Unless the window `is_stated`, the bins may have no width at all, and only a tone's clear imprint moves one.
+    """
+    logs = np.log(np.maximum(levels, _SILENCE * levels.max() + np.finfo(float).tiny))
+    chance = 0.3 + 3 / np.sqrt(averages)
+    slope = np.zeros(len(levels))
+    slope[1:-1] = (logs[2:] - logs[:-2]) / 2
+    offsets = np.where(
+        np.abs(slope) > (chance if is_stated else 0.6 / _MAIN_LOBE_VARIANCE), _MAIN_LOBE_VARIANCE * slope, 0
+    )
+
+    inner = np.arange(2, len(levels) - 2)
+    near, far = (logs[inner] - np.maximum(logs[inner - step], logs[inner + step]) for step in (1, 2))
+    tones = inner[(near >= 0) & (far > 1.5 + chance) & (is_stated | ((near < 2) & (far > 3)))]
+    if len(tones):
+        shifts = np.linspace(-0.5, 0.5, 41)
+        phases = np.multiply.outer(np.arange(-1, 2)[:, None] - shifts, np.arange(len(window)) / len(window))
+        lobes = np.abs(np.exp(2j * np.pi * phases) @ window)
+        measured = np.exp((logs[tones + np.arange(-1, 2)[:, None]] - logs[tones]) / 2)
+        seen, expected = ((part[2] - part[0]) / part.sum(axis=0) for part in (measured, lobes))
+        found = np.interp(seen, expected, shifts)
+        # Its neighbours hold the same tone again, and tell nothing new.
+        offsets[tones - 1], offsets[tones + 1], offsets[tones] = 1, -1, found
+    return offsets
+
+
+def _only_leakage(levels: Array, window: Array) -> Array:
+    """Mark bins whose power could have leaked in from two or more bins away, with that frequency's wavelength."""
+    oversampling = 8
+    response = power(np.fft.rfft(window, oversampling * len(window)))[:-1]
+    envelope = response.reshape(-1, oversampling).mean(axis=1) / response[0]
+    envelope[:2] = 0
+    leaked = np.convolve(levels, np.concatenate([envelope[:0:-1], envelope]))
+    return leaked[len(envelope) - 1 :][: len(levels)] > 0.4 * levels
+
+
+def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> dict[int, str]:
+    """Return the channels that share no sound with the others in any take, each with its reason."""
+    levels = sum(diagonals(take.csm)[bins].sum(axis=0) for take in takes)
+    count = len(levels)
+    silent = np.ones(count, bool) if any(s.usable.any() and s.averages >= 2 for s in surveys) else np.zeros(count, bool)
+    faint = levels <= 1e-4 * np.quantile(levels, 0.75)
+    for result in surveys:
+        if result.usable.any() and result.averages >= 2:
+            chance = 1 / result.averages
+            excess = result.coherence.sum(axis=1) / (count - 1) - chance
+            typical = np.quantile(excess, 0.75)
+            # Its coherence with one strong source is a single draw per bin, however many channels hear that.
+            scatter = chance * (0.2 + 4 * np.sqrt(2 / result.usable.sum()) + 4 / result.usable.sum())
+            # Many sources can cancel each other's coherence in one bin, but not across a band.
+            telling = max(scatter, 0.007) < 0.3 * typical and (
+                result.usable.sum() >= 8 or typical > (0.15 if count > 12 else 0.6)
+            )
+            # In a diffuse field a remote channel shares little with most others, but still some with its neighbour.
+            alone = result.coherence.max(axis=1) - chance < 3 * scatter + 5e-3 * typical
+            silent &= (excess < scatter + 1e-3 * typical) & alone & (faint | (telling and count > 4))
+    return {
+        int(channel): 'dead: it carries no signal' if faint[channel] else 'noise only: it hears none of the sources'
+        for channel in np.flatnonzero(silent | (levels <= 0))
+    }
+
+
+def find_twins(surveys: list[Survey]) -> list[tuple[int, int]]:
+    """Return the pairs of channels that are far more alike than sensor noise lets any two others be."""
+    results = [s for s in surveys if s.usable.any() and s.averages >= 2]
+    if not results or len(results[0].coherence) < 4:
+        return []
+    unlike = np.max([1 - s.coherence for s in results], axis=0)
+    typical = np.median(unlike.min(axis=1))
+    first, second = np.nonzero(np.triu(unlike < 0.01 * typical) & (typical > 1e-5))
+    return list(zip(first.tolist(), second.tolist(), strict=True))

@@ -1,0 +1,31 @@
+"""The overlapping, windowed blocks behind a cross-spectral matrix."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..arrays import Array
+
+
+def count_blocks(num_samples: int, block_size: int, hop: int) -> int:
+    """Return the number of whole blocks."""
+    return max(0, (num_samples - block_size) // hop + 1)
+
+
+def independent_averages(window: Array, hop: int, num_blocks: int) -> float:
+    """Return how many independent blocks would scatter as little as these overlapping ones, for broadband noise."""
+    shifts = range(1, min(num_blocks, -(-len(window) // hop)))
+    shared = [(1 - n / num_blocks) * (window[n * hop :] @ window[: -n * hop] / (window @ window)) ** 2 for n in shifts]
+    return float(num_blocks / (1 + 2 * sum(shared)))
+
+
+def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[Array]:
+    """Yield the spectra (blocks, channels, bins) of a stream of (samples, channels) pieces."""
+    rest = None
+    for piece in pieces:
+        rest = np.array(piece, dtype=float) if rest is None else np.concatenate([rest, piece])
+        if len(rest) >= len(window):
+            blocks = sliding_window_view(rest, len(window), axis=0)[::hop]
+            yield np.fft.rfft(blocks * window)
+            rest = rest[len(blocks) * hop :]
