@@ -8,7 +8,7 @@ import pytest
 import acoular_selfcal
 
 PACKAGE = Path(acoular_selfcal.__file__).parent
-LAYERS = ['core', 'calibration', 'blocks', 'io', 'report', 'campaign', 'cli']
+LAYERS = ['_support', 'core', 'calibration', 'blocks', 'io', 'report', 'campaign', 'cli']
 
 
 def imported_by(path):
@@ -26,8 +26,19 @@ def imported_by(path):
             )
 
 
+def test_every_folder_is_a_layer():
+    assert {marker.parent.name for marker in PACKAGE.glob('*/__init__.py')} == set(LAYERS)
+    assert {path.name for path in PACKAGE.glob('*.py')} == {'__init__.py', '__main__.py', 'version.py'}
+
+
+def test_the_numerics_do_not_reach_acoular_or_traits_through_the_helpers():
+    bound = [path.stem for path in PACKAGE.glob('_support/*.py') if {'acoular', 'traits'} & set(imported_by(path))]
+    sources = {path: path.read_text(encoding='utf-8') for path in (PACKAGE / 'core').rglob('*.py')}
+    assert not [(path.name, name) for path, text in sources.items() for name in bound if f'_support.{name}' in text]
+
+
 @pytest.mark.parametrize('layer', LAYERS[:-1])
 def test_no_layer_imports_a_higher_one(layer):
-    files = list((PACKAGE / layer).rglob('*.py')) or [PACKAGE / f'{layer}.py']
+    files = list((PACKAGE / layer).rglob('*.py'))
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], *(['acoular', 'traits'] if layer == 'core' else [])}
     assert not {(path.name, name) for path in files for name in imported_by(path) if name in forbidden}

@@ -1,1 +1,1 @@
-"""Small helpers that several layers share. Nothing here knows about acoustics."""
+"""Small helpers that several layers share. They import nothing else from the package."""

@@ -8,6 +8,7 @@ import acoular as ac
 
 import numpy as np
 
+from .._support.private_api import CSM_METHODS
 from ..core.arrays import Array
 from ..core.limits import check_channels, check_csm
 from ..core.screening.welch import block_spectra, count_blocks, independent_averages
@@ -212,7 +213,7 @@ def can_be_reread(source: Any) -> bool:
 
 def averages_samples(spectra: ac.PowerSpectra) -> bool:
     """Whether the CSM is Acoular's own average over the blocks of a source."""
-    return all(getattr(type(spectra), name) is getattr(ac.PowerSpectra, name) for name in ('_get_csm', 'calc_csm'))
+    return all(getattr(type(spectra), name) is getattr(ac.PowerSpectra, name) for name in CSM_METHODS)
 
 
 def averages_of(spectra: Any) -> float | None:

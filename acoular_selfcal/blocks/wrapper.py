@@ -9,6 +9,7 @@ import acoular as ac
 import numpy as np
 from traits.api import Property
 
+from .._support.private_api import CHANNEL_CHECK
 from ..core.arrays import Array
 from ..core.screening.csm import check_hermitian, corrected_csm
 from .beamformers.compatibility import calling_beamformer
@@ -92,7 +93,7 @@ class SpectraWrapper(ContentDigest, ac.PowerSpectra):
         self._gains()
 
     def _get_num_channels(self) -> int:
-        if (beamformer := calling_beamformer(sys._getframe(1), '_assert_equal_channels')) is not None:
+        if (beamformer := calling_beamformer(sys._getframe(1), CHANNEL_CHECK)) is not None:
             self._serve(beamformer)
         first = self._recordings()[0]
         return 0 if first is None else num_channels_of(first)

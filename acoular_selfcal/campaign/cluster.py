@@ -7,14 +7,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from distributed import Client, KilledWorker
-from joblib._dask import DaskDistributedBackend
 
 from .._support.failures import WorkerDiedError
+from .._support.private_api import dask_backend_class
 
 _SECONDS_TO_WAIT_FOR_WORKERS = 120
 
 
-class ClusterBackend(DaskDistributedBackend):
+class ClusterBackend(dask_backend_class()):  # type: ignore[misc]
     """Runs batches of one task each. A task that Dask gives up on has the error as its result."""
 
     def effective_n_jobs(self, n_jobs: int) -> int:

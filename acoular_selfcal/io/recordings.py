@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import acoular as ac
-from acoular.internal import digest
 
 import numpy as np
 from traits.api import Any, Bool, Property, ReadOnly, cached_property
 
+from .._support.private_api import IMPORTED_CSM, SAMPLES_CHECKSUM, digest_of_dependencies
 from .._support.progress import with_progress
 from ..blocks.caching.digests import content_digest
 from ..core.arrays import Array
@@ -35,11 +35,11 @@ class Recording(ac.MaskedTimeSamples):
     progress = Bool(False, transient=True)
 
     #: Identifies the samples by content. (read-only)
-    digest = Property(depends_on=['_datachecksum', 'sample_freq', 'start', 'stop', 'invalid_channels'])
+    digest = Property(depends_on=[SAMPLES_CHECKSUM, 'sample_freq', 'start', 'stop', 'invalid_channels'])
 
     @cached_property
     def _get_digest(self) -> str:
-        return digest(self)
+        return digest_of_dependencies(self)
 
     def _get__datachecksum(self) -> str:
         return self.data.digest
@@ -61,11 +61,11 @@ class RecordedSpectra(ac.PowerSpectraImport):
     """Cross-spectra that `read_recording` has read."""
 
     #: Identifies the cross-spectra and their frequencies by content. (read-only)
-    digest = Property(depends_on=['_csm', 'frequencies'])
+    digest = Property(depends_on=[IMPORTED_CSM, 'frequencies'])
 
     @cached_property
     def _get_digest(self) -> str:
-        return content_digest(self._csm, self.frequencies)
+        return content_digest(self.csm, self.frequencies)
 
 
 def read_recording(

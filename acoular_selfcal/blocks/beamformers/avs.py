@@ -2,11 +2,11 @@
 
 import acoular as ac
 from acoular.fbeamform import BEAMFORMER_BASE_DIGEST_DEPENDENCIES
-from acoular.internal import digest
 
 import numpy as np
 from traits.api import Enum, Int, Property, Range, cached_property
 
+from ..._support.private_api import bin_frequencies, digest_of_dependencies, steering_formula
 from ...core.arrays import Array, ratio
 from ...core.beamforming import spatial_spectra as beamforming
 from ...core.beamforming.peaks import Spectrum
@@ -50,7 +50,7 @@ class BeamformerAVS(PeakBeamformer):
     def _weights(self, steering: Array) -> Array:
         if isinstance(self.steer, AVSSteeringVector):
             return self.steer._weights(steering)
-        return self.steer._steer_funcs_freq[self.steer.steer_type](steering)
+        return steering_formula(self.steer)(steering)
 
 
 class BeamformerAVSCapon(PeakBeamformer, ac.BeamformerCapon):
@@ -71,7 +71,7 @@ class BeamformerAVSCapon(PeakBeamformer, ac.BeamformerCapon):
 
     @cached_property
     def _get_digest(self) -> str:
-        return digest(self)
+        return digest_of_dependencies(self)
 
     def _spectrum(self, index: int) -> Spectrum:
         whitening, bias = beamforming.whitener(self._csm(index), self.loading), self._bias()
@@ -113,7 +113,7 @@ class BeamformerAVSMusic(PeakBeamformer, ac.BeamformerMusic):
 
     @cached_property
     def _get_digest(self) -> str:
-        return digest(self)
+        return digest_of_dependencies(self)
 
     def _spectrum(self, index: int) -> Spectrum:
         csm = self._csm(index)
@@ -145,4 +145,4 @@ class BeamformerCoarrayMusic(BeamformerAVSMusic):
         return self._virtual.csm(super()._csm(index))
 
     def _steering(self, index: int, points: Array) -> Array:
-        return plane_response(self._virtual.sensors, self.steer.env)(self._f[[index]], points)[0]
+        return plane_response(self._virtual.sensors, self.steer.env)(bin_frequencies(self)[[index]], points)[0]

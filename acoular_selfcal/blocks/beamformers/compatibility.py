@@ -7,6 +7,7 @@ import acoular as ac
 
 import numpy as np
 
+from ..._support.private_api import has_acoulars_algorithm
 from ...core.model.manifold import Sensors
 from ..messages import warn_user
 
@@ -26,7 +27,7 @@ def calling_beamformer(frame: FrameType, *methods: str) -> Any:
 def vet(beamformer: Any, sensors: Sensors, far_field: bool) -> None:
     """Raise if the beamformer cannot use such a steering vector, and warn if its results are off."""
     is_time_domain = isinstance(beamformer, ac.BeamformerTime)
-    if not is_time_domain and not type(beamformer)._calc.__module__.startswith('acoular.'):
+    if not is_time_domain and not has_acoulars_algorithm(beamformer):
         return
     names = f'{type(beamformer).__name__} with {type(beamformer.steer).__name__}'
     if refusal := _refusal(beamformer, sensors, far_field):

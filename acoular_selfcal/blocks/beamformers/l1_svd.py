@@ -1,11 +1,11 @@
 """The ℓ1-SVD beamformer."""
 
 from acoular.fbeamform import BEAMFORMER_BASE_DIGEST_DEPENDENCIES
-from acoular.internal import digest
 
 import numpy as np
 from traits.api import Enum, Property, Range, Union, cached_property
 
+from ..._support.private_api import bin_frequencies, digest_of_dependencies
 from ...core.arrays import Array
 from ...core.paper.bins import BinFailedError
 from ...core.paper.l1_svd import l1_svd
@@ -41,7 +41,7 @@ class BeamformerL1SVD(PeakBeamformer):
 
     @cached_property
     def _get_digest(self) -> str:
-        return digest(self)
+        return digest_of_dependencies(self)
 
     def _map(self, index: int) -> Array:
         csm, steering = self._csm(index), self._steering(index, self._manifold.grid).T
@@ -54,5 +54,6 @@ class BeamformerL1SVD(PeakBeamformer):
         try:
             return l1_svd(csm, steering, averages, self.n, self.noise_power, self.regularization)
         except BinFailedError as error:
-            warn_user(f'The ℓ1-SVD map at {self._f[index]:g} Hz is empty: {error}. Try a larger regularization.')
+            frequency = bin_frequencies(self)[index]
+            warn_user(f'The ℓ1-SVD map at {frequency:g} Hz is empty: {error}. Try a larger regularization.')
             return np.zeros(steering.shape[1])

@@ -7,6 +7,7 @@ import acoular as ac
 import numpy as np
 from traits.api import Bool, Property, cached_property
 
+from ..._support.private_api import bin_frequencies, store_map
 from ...core.arrays import Array
 from ...core.beamforming.peaks import Chart, Peaks, Spectrum, find_peaks
 from ...core.model.manifold import Manifold
@@ -69,19 +70,18 @@ class PeakBeamformer(ac.BeamformerBase):
     def _csm(self, index: int) -> Array:
         """Return the CSM of a bin, with every channel in pressure units."""
         csm = np.array(self.freq_data.csm[index], dtype=complex)
-        check_hermitian(csm[None], self._f[[index]])
+        check_hermitian(csm[None], bin_frequencies(self)[[index]])
         sensitivity = self._manifold.sensors.sensitivity
         return csm / np.outer(sensitivity, sensitivity)
 
     def _steering(self, index: int, points: Array) -> Array:
         """Return the transfer functions (N, Q) of a bin, in the same units."""
         manifold = self._manifold
-        return manifold.steering(self._f[[index]], points)[0] / manifold.sensors.sensitivity
+        return manifold.steering(bin_frequencies(self)[[index]], points)[0] / manifold.sensors.sensitivity
 
     def _calc(self, ind: Iterable[int]) -> None:
         for index in ind:
-            self._ac[index] = self._map(index)
-            self._fr[index] = 1
+            store_map(self, index, self._map(index))
 
     @cached_property
     def _get__manifold(self) -> Manifold:

@@ -14,10 +14,13 @@ import acoular as ac
 import numpy as np
 from traits.api import HasTraits
 
+from ..._support.private_api import IMPORTED_CSM_SUM
 from ...core.arrays import Array
 
 # Traits that hold caches, bookkeeping or the origin of data that other traits hold.
-_IRRELEVANT = frozenset({'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'roi', 'steer_type', '_csmsum'})
+_IRRELEVANT = frozenset(
+    {'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'roi', 'steer_type', IMPORTED_CSM_SUM}
+)
 _SLAB_BYTES = 2**18
 _LARGE_BYTES = 2**24
 _SLABS_OF_LARGE_FILE = 32

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from traits.api import ABCHasStrictTraits, HasTraits, Instance, Property
 
+from ..._support.private_api import IMPORTED_CSM_SUM
 from .digests import content_digest, is_foreign, reachable_blocks, state_names
 
 Result = TypeVar('Result')
@@ -47,7 +48,7 @@ class Memo:
         for block in reachable_blocks(self._owner()):
             names = state_names(block)
             names += [f'{name}_items' for name in names if isinstance(getattr(block, name), list | dict)]
-            names += [name for name in ('file', '_csmsum') if name in block.class_trait_names(type='trait')]
+            names += [name for name in ('file', IMPORTED_CSM_SUM) if name in block.class_trait_names(type='trait')]
             if is_foreign(block) and block is not self._owner():
                 names.append('digest')
             names = [name for name in names if block.trait(name)]

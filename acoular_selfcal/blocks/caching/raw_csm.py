@@ -9,6 +9,7 @@ from acoular.aiaa import CsmAIAABenchmark
 import numpy as np
 
 from ..._support.atomic import atomic_output
+from ..._support.private_api import holds_cached, reread_csm
 from ...core.arrays import Array, diagonals
 from ..recordings import Blocks, averages_samples, can_be_reread
 from .digests import content_digest, is_foreign, reachable_blocks
@@ -31,9 +32,9 @@ def cached_csm(spectra: ac.PowerSpectra, digest: str) -> Array:
 
 def current_csm(spectra: ac.PowerSpectra) -> Array:
     """Return the CSM of what the block's source holds now. It may be the block's own array: never write to it."""
-    was_computed = '_traits_cache_csm' in vars(spectra)
+    was_computed = holds_cached(spectra, 'csm')
     if was_computed and type(spectra) is CsmAIAABenchmark:
-        return _read_again(spectra)
+        return reread_csm(spectra)
     if not averages_samples(spectra):
         return np.asarray(spectra.csm[:])
     from_file, rereadable = uses_file_cache(spectra), can_be_reread(spectra.source)
@@ -50,13 +51,6 @@ def current_csm(spectra: ac.PowerSpectra) -> Array:
         del csm
         return spectra.calc_csm()
     return csm
-
-
-def _read_again(spectra: CsmAIAABenchmark) -> Array:
-    """Read the open file. The block keeps its old CSM when it gets another file of the same name."""
-    fresh = CsmAIAABenchmark()
-    fresh.trait_setq(_h5f=spectra._h5f)
-    return fresh.csm
 
 
 def _fits_samples(csm: Array, spectra: ac.PowerSpectra) -> bool:

@@ -8,6 +8,7 @@ import acoular as ac
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._support.private_api import TRANSFER_METHODS
 from ...core.arrays import Array
 from ...core.limits import check_grid
 from ...core.model.directions import normalised
@@ -53,7 +54,7 @@ def steering_content(steer: ac.SteeringVector | None, frequencies: Array) -> lis
 def has_own_transfer(steer: ac.SteeringVector) -> bool:
     """Whether a subclass changes the transfer functions."""
     base = ModelSteeringVector if isinstance(steer, ModelSteeringVector) else ac.SteeringVector
-    return any(getattr(type(steer), name) is not getattr(base, name) for name in ('transfer', '_get_rm', '_get_r0'))
+    return any(getattr(type(steer), name) is not getattr(base, name) for name in TRANSFER_METHODS)
 
 
 def _grid_points(grid: ac.Grid | None, far_field: bool) -> Array:

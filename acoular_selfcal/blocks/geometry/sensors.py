@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 from traits.api import CList, Enum, Float, Int, List, Property, Str, Union, cached_property
 
+from ..._support.private_api import load_geometry_again
 from ...core.arrays import Array
 from ...core.limits import check_channels
 from ...core.model.manifold import Sensors
@@ -205,11 +206,9 @@ def sensors_of(mics: ac.MicGeom | None, speed_of_sound: float) -> Sensors:
 
 
 def _check_loads(mics: ac.MicGeom) -> None:
-    """Run Acoular's loader again, outside the observer that swallows its errors and keeps the previous positions."""
-    trial = type(mics)()
-    trial.trait_setq(file=mics.file)
+    """Refuse a file that Acoular failed to load. It only logs that, and keeps the previous positions."""
     try:
-        trial._import_mpos(None)
+        load_geometry_again(mics)
     except Exception as error:  # The loaders check nothing, and fail in any way.
         raise ValueError(
             f'Acoular failed to load the geometry {mics.file} ({error}). Look for decimal commas, a missing z or a '

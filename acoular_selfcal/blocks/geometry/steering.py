@@ -9,6 +9,7 @@ import acoular as ac
 import numpy as np
 from traits.api import Enum, Property, cached_property
 
+from ..._support.private_api import CHANNEL_CHECK, GRID_POINTS, STEERING_REFERENCE
 from ...core.arrays import Array
 from ...core.model.directions import normalised
 from ...core.model.manifold import Response, Sensors
@@ -19,7 +20,7 @@ from .propagation import mach_vector, plane_response, spherical_response, wave_v
 from .sensors import sensors_of
 
 # The arrays themselves are listed because Acoular's digests miss changes in the middle of long ones.
-_MODEL = ['env.digest', 'grid.digest', 'grid._gpos?', 'mics.digest', 'mics.pos_total', '_ref']
+_MODEL = ['env.digest', 'grid.digest', f'grid.{GRID_POINTS}?', 'mics.digest', 'mics.pos_total', STEERING_REFERENCE]
 
 
 class ModelSteeringVector(ac.SteeringVector):
@@ -46,7 +47,7 @@ class ModelSteeringVector(ac.SteeringVector):
 
     def __getattribute__(self, name: str) -> Any:
         # Some of Acoular's beamformers never call a method of their steering vector, but all read its geometry.
-        if name == 'mics' and (beamformer := calling_beamformer(sys._getframe(1), '_assert_equal_channels', 'result')):
+        if name == 'mics' and (beamformer := calling_beamformer(sys._getframe(1), CHANNEL_CHECK, 'result')):
             vet(beamformer, self._sensors, self.far_field)
         return super().__getattribute__(name)
 
