@@ -16,6 +16,7 @@ import acoular_selfcal as sc
 from acoular_selfcal._support.atomic import atomic_output
 
 VERSION_1 = Path(__file__).parent / 'files' / 'calibration_v1.h5'
+VERSION_2 = VERSION_1.with_name('calibration_v2.h5')
 
 
 def example():
@@ -37,6 +38,23 @@ def example():
         grid_shape=(2, 2),
         diagnostics={'tightness': [0, 0.5, 0.25], 'lambda': np.arange(3)},
         settings={'estimator': {'name': 'CovarianceFit'}, 'num_snapshots': [np.inf], 'num_channels_total': np.int64(5)},
+    )
+
+
+def refined_example():
+    """The calibration in the version-2 file."""
+    return dataclasses.replace(
+        example(),
+        refined_positions=np.eye(3) + np.diag([0.001, -0.002, 0]),
+        position_std=[[0.0001, 0.0002, 0.0003], [0.0004, 0.0005, 0.0006], [0, 0, 0]],
+        speed_of_sound=346.5,
+        speed_of_sound_std=0.25,
+        far_field=True,
+        source_positions=[[0, 1], [0, 0], [1, 0]],
+        source_powers=np.ones((3, 2)),
+        source_takes=[0, 0],
+        source_ranges=[1.5, np.inf],
+        settings={'speed_of_sound': 343.0},
     )
 
 
@@ -93,6 +111,19 @@ def test_nothing_can_be_changed_even_after_pickling():
         {'channel_numbers': [0, 1.5, 2]},
         {'grid_shape': (5,)},
         {'sample_freq': 0},
+        {'refined_positions': np.ones((3, 2))},
+        {'refined_positions': np.full((3, 3), np.nan)},
+        {'position_std': -np.ones((3, 3))},
+        {'source_ranges': [-1]},
+        {'source_ranges': [1, 2]},
+        {'speed_of_sound': 0},
+        {'speed_of_sound': np.nan},
+        {'speed_of_sound': 'fast'},
+        {'speed_of_sound': [343, 344]},
+        {'speed_of_sound_std': -1, 'speed_of_sound': 343},
+        {'speed_of_sound_std': 1},
+        {'mic_positions': np.ones((3, 2))},
+        {'mic_positions': 'none'},
     ],
 )
 def test_inconsistent_fields_are_named(change):
@@ -108,9 +139,55 @@ def test_files_keep_every_field_and_version_1_stays_readable(saved):
         assert json.loads(file['description'][()])['bad_channels'] == [2]
 
 
+def test_version_2_keeps_the_refined_geometry(tmp_path):
+    refined_example().save(tmp_path / 'cal.h5')
+    for path in (tmp_path / 'cal.h5', VERSION_2):
+        assert_same(sc.Calibration.load(path), refined_example())
+        with h5py.File(path) as file:
+            assert file.attrs['format_version'] == 2 and file['refined_positions'][1, 1] == 0.998
+            assert json.loads(file['description'][()])['speed_of_sound'] == 346.5
+    with h5py.File(tmp_path / 'cal.h5', 'a') as file:
+        del file.attrs['sha256'], file['refined_positions']
+    with pytest.raises(ValueError, match='lacks refined_positions'):
+        sc.Calibration.load(tmp_path / 'cal.h5')
+
+
+def test_version_1_counts_as_held_at_the_stated_geometry():
+    old = sc.Calibration.load(VERSION_1)
+    assert (old.refined_positions == np.eye(3)).all() and not old.position_std.any()
+    assert (old.speed_of_sound, old.speed_of_sound_std) == (None, 0)
+    assert old.source_ranges == pytest.approx([np.sqrt(6) / 3])
+
+
+def test_defaults_follow_what_is_replaced():
+    moved = dataclasses.replace(example(), mic_positions=np.zeros((3, 3)), settings={'speed_of_sound': 340})
+    assert not moved.refined_positions.any() and moved.source_ranges.tolist() == [1] and moved.speed_of_sound == 340
+    assert dataclasses.replace(moved, settings={'speed_of_sound': 350}).speed_of_sound == 350
+    assert dataclasses.replace(moved, settings={'speed_of_sound': 'warm'}).speed_of_sound is None
+    assert dataclasses.replace(moved, far_field=True).source_ranges.tolist() == [np.inf]
+
+
+def test_a_refinement_lasts_only_with_the_positions_that_it_started_from():
+    refined = pickle.loads(pickle.dumps(refined_example()))
+    assert_same(dataclasses.replace(refined, mic_positions=np.eye(3), settings=dict(refined.settings)), refined)
+    other = dataclasses.replace(refined, mic_positions=2 * np.eye(3))
+    assert (other.refined_positions == 2 * np.eye(3)).all() and not other.position_std.any()
+
+
+def test_a_program_that_knows_only_version_1_can_select_channels_and_sources():
+    refined = refined_example()
+    per_channel = ['gains', 'std_db', 'std_deg', 'delays', 'polarity', 'noise_powers', 'mic_positions', 'mic_axes']
+    per_channel += ['channel_numbers', 'channel_misfit_before', 'channel_misfit_after']
+    changes = {name: getattr(refined, name)[..., [1, 0]] for name in per_channel}
+    changes |= {name: getattr(refined, name)[..., :1] for name in ('source_positions', 'source_powers', 'source_takes')}
+    part = dataclasses.replace(refined, **changes, bad_channels=[])
+    assert part.refined_positions.tolist() == [[0, 1.001], [0.998, 0], [0, 0]]
+    assert part.position_std[0].tolist() == [0.0002, 0.0001] and part.source_ranges.tolist() == [1.5]
+
+
 def test_a_newer_or_foreign_file_says_so(saved, tmp_path):
     with tables.open_file(saved, 'a') as file:
-        file.root._v_attrs.format_version = 2
+        file.root._v_attrs.format_version = 3
     with pytest.raises(ValueError, match=r'newer.*Upgrade'):
         sc.Calibration.load(saved)
     with tables.open_file(saved, 'w') as file:

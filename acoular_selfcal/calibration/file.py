@@ -18,7 +18,18 @@ from ..core.limits import MAX_CALIBRATION_BYTES
 from ..version import __version__
 
 FORMAT = 'acoular-selfcal calibration'
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+#: The fields that each version added, and what an older file gets for them. None is a `Calibration`'s default.
+_ADDED_IN: dict[int, dict[str, Any]] = {
+    2: {
+        'refined_positions': None,
+        'position_std': None,
+        'source_ranges': None,
+        'speed_of_sound': None,
+        'speed_of_sound_std': 0.0,
+    },
+}
 
 _SEAL = b'selfcal sha256 of the bytes before:'
 _DIGEST_BYTES = 32
@@ -54,11 +65,11 @@ def read_fields(path: str | os.PathLike[str], names: Iterable[str]) -> dict[str,
         if not is_intact:
             raise ValueError('its bytes do not match their checksum')
         with warnings.catch_warnings(action='ignore'), open_without_pickles(path) as file:
-            _check_header(file, path)
+            version = _checked_version(file, path)
             arrays, checksum = _read_arrays(file), _attribute(file, 'sha256')
         if checksum is not None and checksum != _checksum(arrays):
             raise ValueError('its content does not match its checksum')
-        return _fields(arrays, names)
+        return _fields(arrays, names, version)
     except _RefusalError:
         raise
     except Exception as error:  # PyTables meets a damaged file with almost any kind of exception.
@@ -108,7 +119,7 @@ def _attribute(file: tables.File, name: str) -> Any:
     return value.decode(errors='replace') if isinstance(value, bytes) else value
 
 
-def _check_header(file: tables.File, path: str | os.PathLike[str]) -> None:
+def _checked_version(file: tables.File, path: str | os.PathLike[str]) -> int:
     if _attribute(file, 'format') != FORMAT:
         hint = 'It looks like a recording.' if 'time_data' in file.root else 'Give a file that Calibration.save wrote.'
         raise _RefusalError(f'{path} is not a calibration file. {hint}')
@@ -120,6 +131,7 @@ def _check_header(file: tables.File, path: str | os.PathLike[str]) -> None:
             f'The calibration file {path} has the newer format version {version}, and this release reads up to '
             f'version {FORMAT_VERSION}. Upgrade acoular-selfcal.'
         )
+    return version
 
 
 def _read_arrays(file: tables.File) -> dict[str, Array]:
@@ -131,11 +143,13 @@ def _read_arrays(file: tables.File) -> dict[str, Array]:
     return {leaf._v_pathname[1:]: np.asarray(leaf.read()) for leaf in leaves}
 
 
-def _fields(arrays: dict[str, Array], names: Iterable[str]) -> dict[str, Any]:
+def _fields(arrays: dict[str, Array], names: Iterable[str], version: int) -> dict[str, Any]:
     if 'description' not in arrays:
         raise ValueError('it lacks its description')
     diagnostics = {name.partition('/')[2]: array for name, array in arrays.items() if '/' in name}
     stored = json.loads(arrays['description'].item()) | arrays | {'diagnostics': diagnostics}
+    for later in range(version + 1, FORMAT_VERSION + 1):
+        stored |= _ADDED_IN[later]
     if missing := [name for name in names if name not in stored]:
         raise ValueError(f'it lacks {", ".join(missing)}')
     return {name: stored[name] for name in names}

@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import InitVar, dataclass, fields
 from functools import partial
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..core.arrays import Array
 from .file import read_fields, write_fields
 from .frozen import FrozenDict, FrozenList, frozen_array, frozen_json
+from .replacing import following_changes
 
 _DEFAULT: Any = None
 
@@ -27,6 +28,7 @@ _ARRAYS: dict[str, tuple[type, str, float]] = {
     'source_positions': (float, '3N', 0),
     'source_powers': (float, 'FN', 0),
     'source_takes': (int, 'N', 0),
+    'source_ranges': (float, 'N', np.inf),
     'noise_powers': (float, 'FQ', 0),
     'misfit_before': (float, 'F', 0),
     'misfit_after': (float, 'F', 0),
@@ -34,6 +36,8 @@ _ARRAYS: dict[str, tuple[type, str, float]] = {
     'channel_misfit_after': (float, 'Q', 0),
     'mic_positions': (float, '3Q', 0),
     'mic_axes': (float, '3Q', 0),
+    'refined_positions': (float, '3Q', 0),
+    'position_std': (float, '3Q', 0),
     'channel_numbers': (int, 'Q', 0),
     'grid': (float, '3D', 0),
     'map_frequencies': (float, 'B', 0),
@@ -75,6 +79,8 @@ class Calibration:
     source_positions: Array = _DEFAULT
     source_powers: Array = _DEFAULT
     source_takes: Array = _DEFAULT
+    #: Each source's distance from the array's centre in metres, infinite for a plane wave, (N).
+    source_ranges: Array = _DEFAULT
     #: Sensor noise before the gains, (F, Q).
     noise_powers: Array = _DEFAULT
     #: Share of the cross-spectra that the sources leave unexplained, from 0 to 1, per bin (F) and per channel (Q).
@@ -82,9 +88,16 @@ class Calibration:
     misfit_after: Array = _DEFAULT
     channel_misfit_before: Array = _DEFAULT
     channel_misfit_after: Array = _DEFAULT
-    #: Position of each channel in metres, and its velocity axis (zero for a microphone), (3, Q). All zero if unknown.
+    #: Each channel's stated position in metres, and velocity axis (zero for a microphone), (3, Q). Zero if unknown.
     mic_positions: Array = _DEFAULT
     mic_axes: Array = _DEFAULT
+    #: The positions that fit the data, and their standard errors in metres, (3, Q). An error of 0 means held as
+    #: stated. Along an axis of which the data say nothing, the position is the stated one and the error its tolerance.
+    refined_positions: Array = _DEFAULT
+    position_std: Array = _DEFAULT
+    #: The speed of sound that goes with them in m/s, or None if unknown, and its standard error: 0 if held as stated.
+    speed_of_sound: float | None = None
+    speed_of_sound_std: float = 0.0
     #: Each channel's number before any masking, as `invalid_channels` expects it, (Q).
     channel_numbers: Array = _DEFAULT
     #: Of the recording, in Hz. None for an imported CSM.
@@ -101,13 +114,18 @@ class Calibration:
     diagnostics: Mapping[str, Array] = _DEFAULT
     #: How it was made, as plain JSON values.
     settings: Mapping[str, Any] = _DEFAULT
+    # No field. `dataclasses.replace` passes it on, which tells what the caller changed and what was only inherited.
+    _original: InitVar[Mapping[str, Any] | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _original: Mapping[str, Any] | None) -> None:
         given = self._fields()
+        if _original is not None:
+            given |= following_changes(given, _original)
         arrays = _checked_arrays(given)
         _check_values(arrays)
         for name, value in (arrays | _checked_others(given, arrays)).items():
             object.__setattr__(self, name, value)
+        object.__setattr__(self, '_original', self._fields())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self._fields()), ()
@@ -123,6 +141,11 @@ class Calibration:
     def num_channels_total(self) -> int:
         """The number of channels before any masking."""
         return int(self.settings.get('num_channels_total', self.channel_numbers.max() + 1))
+
+    @property
+    def stated_speed_of_sound(self) -> float | None:
+        """The speed of sound that the calibration started from, in m/s, or None if unknown."""
+        return _stated_speed(self.settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. An existing file is replaced only once the new one is complete."""
@@ -173,6 +196,12 @@ def _checked_arrays(given: dict[str, Any]) -> dict[str, Array]:
     for name, (dtype, axes, filling) in _ARRAYS.items():
         if name not in arrays:
             arrays[name] = np.full([sizes.get(axis, 0) for axis in axes], filling, dtype=dtype)
+    if given['refined_positions'] is None:
+        arrays['refined_positions'] = arrays['mic_positions']
+    if given['source_ranges'] is None and not _typed('far_field', given['far_field'], bool) and sizes['Q']:
+        with np.errstate(all='ignore'):
+            offsets = arrays['source_positions'] - arrays['mic_positions'].mean(axis=1, keepdims=True)
+            arrays['source_ranges'] = np.linalg.norm(offsets, axis=0)
     return {name: frozen_array(array) for name, array in arrays.items()}
 
 
@@ -186,6 +215,9 @@ def _check_values(arrays: dict[str, Array]) -> None:
         'polarity must be +1 or -1.': np.abs(arrays['polarity']) == 1,
         'delays must be finite.': np.isfinite(arrays['delays']),
         'mic_positions and mic_axes must be finite.': np.isfinite([arrays['mic_positions'], arrays['mic_axes']]),
+        'refined_positions must be finite.': np.isfinite(arrays['refined_positions']),
+        'position_std must not be negative.': ~(arrays['position_std'] < 0),
+        'source_ranges must not be negative.': ~(arrays['source_ranges'] < 0),
         'channel_numbers must differ and not be negative.': (numbers >= 0) & (len(np.unique(numbers)) == len(numbers)),
     }
     for message, kept in rules.items():
@@ -212,9 +244,28 @@ def _checked_others(given: dict[str, Any], arrays: dict[str, Array]) -> dict[str
         'sample_freq': sample_freq,
         'diagnostics': _checked_diagnostics(dict(given['diagnostics'] or {})),
         'settings': frozen_json(dict(given['settings'] or {})),
+        **_checked_speed(given),
         **{name: bool(_typed(name, given[name], bool)) for name in ('reliable', 'far_field')},
         **{name: _sentences(given[name]) for name in ('reasons', 'notes')},
     }
+
+
+def _checked_speed(given: dict[str, Any]) -> dict[str, float | None]:
+    speed = _stated_speed(dict(given['settings'] or {})) if given['speed_of_sound'] is None else given['speed_of_sound']
+    if speed is not None and (np.ndim(speed) or not 0 < _typed('speed_of_sound', speed, float) < np.inf):
+        raise ValueError('speed_of_sound must be a positive number of m/s, or None.')
+    std = _typed('speed_of_sound_std', given['speed_of_sound_std'], float)
+    if std.ndim or not 0 <= std < np.inf:
+        raise ValueError('speed_of_sound_std must be a finite number, and not negative.')
+    if std and speed is None:
+        raise ValueError('speed_of_sound_std needs a speed_of_sound.')
+    return {'speed_of_sound': None if speed is None else float(speed), 'speed_of_sound_std': float(std)}
+
+
+def _stated_speed(settings: Mapping[str, Any]) -> float | None:
+    # Settings are free in form, so a user's own entry of this name may hold anything.
+    speed = settings.get('speed_of_sound')
+    return float(speed) if isinstance(speed, int | float | np.integer | np.floating) and 0 < speed < np.inf else None
 
 
 def _sentences(text: Any) -> tuple[str, ...]:

@@ -1,0 +1,41 @@
+"""Keeping the refined geometry true to the stated one through `dataclasses.replace`.
+
+A program may replace `mic_positions`, or keep only some channels or sources, without naming the fields that were
+estimated from them. Those must then follow, and not describe another array.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+
+
+def following_changes(given: Mapping[str, Any], original: Mapping[str, Any]) -> dict[str, Any]:
+    """Return new values for the fields that were only inherited from the original. None stands for the default."""
+    values: dict[str, Any] = {}
+    channels = _matching_columns(given['mic_positions'], original['mic_positions'])
+    for name in ('refined_positions', 'position_std'):
+        values[name] = None if channels is None else original[name][:, channels]
+
+    sources = _matching_columns(given['source_positions'], original['source_positions'])
+    same_centre = np.array_equal(given['mic_positions'], original['mic_positions'])
+    still_true = sources is not None and given['far_field'] == original['far_field']
+    still_true = still_true and (original['far_field'] or same_centre)
+    values['source_ranges'] = original['source_ranges'][sources] if still_true else None
+
+    was_stated = original['speed_of_sound'] == original['settings'].get('speed_of_sound')
+    if was_stated and not given['speed_of_sound_std']:
+        values['speed_of_sound'] = None
+    return {name: value for name, value in values.items() if given[name] is original[name]}
+
+
+def _matching_columns(points: Any, original: Array) -> Array | None:
+    """Return where each of the points (3, N) stood among the original ones, or None if any is new."""
+    if np.array_equal(points, original):
+        return np.arange(original.shape[1])
+    if np.ndim(points) != 2 or len(points) != 3 or not original.size:
+        return None
+    equal = (np.asarray(points)[:, :, None] == original[:, None]).all(axis=0)
+    return equal.argmax(axis=1) if equal.any(axis=1).all() else None
