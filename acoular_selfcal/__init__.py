@@ -18,8 +18,8 @@ from .calibration import Calibration
 from .calibration.comparison import compare_calibrations
 from .campaign import calibrate_campaign
 from .core.errors import SelfCalWarning
-from .io import export_calib_xml, export_csv, read_geometry, read_recording
-from .report import plot_array, plot_maps, plot_misfit, plot_response, write_report
+from .io import export_calib_xml, export_csv, export_geometry_csv, export_geometry_xml, read_geometry, read_recording
+from .report import plot_array, plot_geometry, plot_maps, plot_misfit, plot_response, write_report
 from .version import __version__
 
 __all__ = [
@@ -53,7 +53,10 @@ __all__ = [
     'cramer_rao_bound',
     'export_calib_xml',
     'export_csv',
+    'export_geometry_csv',
+    'export_geometry_xml',
     'plot_array',
+    'plot_geometry',
     'plot_maps',
     'plot_misfit',
     'plot_response',

@@ -8,7 +8,7 @@ import acoular as ac
 import numpy as np
 
 from ..calibration import Calibration
-from ..calibration.same_array import check_same_array
+from ..calibration.same_array import check_same_array, geometries_of
 from ..core.arrays import Array
 from ..core.interpolation import interpolate_gains
 from .geometry.sensors import sensors_of
@@ -36,15 +36,14 @@ class AppliedCalibration:
         return interpolate_gains(known.frequencies, known.gains[:, columns], known.delays[columns], frequencies)
 
     def check_geometry(self, mics: ac.MicGeom | None) -> None:
-        """Refuse a geometry that is not the calibrated one."""
+        """Refuse a geometry that is neither the stated nor the refined one."""
         if mics is None:
             return
         # Velocity axes are only told from pressure here, so the speed of sound does not matter.
         sensors = sensors_of(mics, 343.0)
         if sensors.count != len(self.columns):
             raise ValueError(f'The recording has {len(self.columns)} channels, but the geometry has {sensors.count}.')
-        positions, axes = self.calibration.mic_positions[:, self.columns], self.calibration.mic_axes[:, self.columns]
-        check_same_array(positions, axes, sensors.positions, sensors.axes)
+        check_same_array(*geometries_of(self.calibration, self.columns), [sensors.positions], sensors.axes)
 
     def warn(self, frequencies: Array) -> None:
         """Warn of bad channels that are still in use, of an unreliable result, and of frequencies outside its band."""

@@ -1,6 +1,8 @@
 """Cross-spectra, corrected by a self-calibration or by a stored one."""
 
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import acoular as ac
 
@@ -15,6 +17,8 @@ from .caching.digests import content_digest
 from .caching.file_cache import through_file_cache, uses_file_cache
 from .estimators import CovarianceFit, Estimator
 from .geometry.manifold import steering_content
+from .geometry.refined import refined_steering
+from .geometry.sensors import VectorSensorGeom
 from .job import Job
 from .messages import warn_if_unreliable, warn_of_bad_channels
 from .wrapper import SpectraWrapper
@@ -57,6 +61,14 @@ class SelfCalibratedSpectra(SpectraWrapper):
     #: The `Calibration`. (read-only)
     calibration = Property()
 
+    #: A copy of `steer` with the refined positions and speed of sound, for the beamformer. Masked channels keep their
+    #: stated positions. After a change of the inputs this is a new object, and a beamformer that holds an earlier one
+    #: with these spectra gets the new geometry too. (read-only)
+    calibrated_steer = Property()
+
+    # The calibration behind each steering vector that was handed out.
+    _handed_out: Any = Instance(WeakKeyDictionary, (), transient=True)
+
     def _estimator_default(self) -> Estimator:
         return CovarianceFit()
 
@@ -82,6 +94,20 @@ class SelfCalibratedSpectra(SpectraWrapper):
         self._memo.get('warned', lambda: self._warn(calibration))
         return calibration
 
+    def _get_calibrated_steer(self) -> ac.SteeringVector:
+        calibration = self.calibration
+        # No calibration depends on the steer_type, so the memo does not watch it.
+        steer = self._memo.get(f'steer {self.steer.steer_type}', lambda: refined_steering(self.steer, calibration))
+        self._handed_out[steer] = calibration
+        return steer
+
+    def _serve(self, beamformer: ac.BeamformerBase) -> None:
+        calibration, steer = self.calibration, beamformer.steer
+        # New gains with the geometry of an earlier calibration would give a wrong map without a sign of it.
+        if steer is not self.steer and self._handed_out.get(steer, calibration) is not calibration:
+            steer.trait_set(**refined_steering(self.steer, calibration).trait_get('mics', 'env'))
+            self._handed_out[steer] = calibration
+
     def _warn(self, calibration: Calibration) -> None:
         warn_of_bad_channels(calibration.bad_reasons, calibration.channel_numbers, self.source, self.steer.mics)
         warn_if_unreliable(calibration)
@@ -91,7 +117,11 @@ class SelfCalibratedSpectra(SpectraWrapper):
         numbers = range(len(job.recordings))
 
         def solve() -> Calibration:
-            return job.solve([self._checked_csm(number) for number in numbers])
+            solved, mics = job.solve([self._checked_csm(number) for number in numbers]), self.steer.mics
+            if not isinstance(mics, VectorSensorGeom):
+                return solved
+            # The channels' axes alone do not tell how to write the refined geometry.
+            return replace(solved, settings={**solved.settings, 'vector_sensors': mics.layout()})
 
         if uses_file_cache(self):
             csms = [self._csm_digest(number) for number in numbers]
@@ -111,8 +141,8 @@ class SelfCalibratedSpectra(SpectraWrapper):
 class CalibratedSpectra(SpectraWrapper):
     """Cross-spectra corrected by a stored calibration, which may have another block size or sample rate.
 
-    The recording may mask more channels than the calibration did. A beamformer whose geometry is not the calibrated
-    one is refused.
+    The recording may mask more channels than the calibration did. A beamformer whose geometry is neither the stated
+    nor the refined one is refused. `export_geometry_xml` writes the refined one.
     """
 
     #: The spectra as recorded.

@@ -8,8 +8,9 @@ import numpy as np
 from ..core.arrays import DB_PER_NEPER, Array
 from ..core.errors import SelfCalWarning
 from ..core.interpolation import interpolate_gains
+from .displacement import has_moved
 from .drift import find_drift
-from .same_array import check_same_array
+from .same_array import check_same_array, geometries_of
 from .table import Calibration
 
 
@@ -108,12 +109,7 @@ def _shared_channels(before: Calibration, after: Calibration) -> tuple[Array, Ar
         earlier = later = np.arange(counts[0])
     else:
         raise ValueError(f'The calibrations are for different arrays, of {totals[0]} and {totals[1]} channels.')
-    check_same_array(
-        before.mic_positions[:, earlier],
-        before.mic_axes[:, earlier],
-        after.mic_positions[:, later],
-        after.mic_axes[:, later],
-    )
+    check_same_array(*geometries_of(before, earlier), *geometries_of(after, later))
     return earlier, later
 
 
@@ -135,11 +131,27 @@ def _variances(calibration: Calibration, channels: Array, frequencies: Array) ->
     return np.apply_along_axis(lambda curve: np.interp(frequencies, known, curve), 1, errors) ** 2
 
 
+def _only_one_refined_the_geometry(before: Calibration, after: Calibration) -> bool:
+    """Whether one moved the microphones, while the other held them somewhere else."""
+    return any(
+        has_moved(one)
+        and not (has_moved(other) or other.position_std.any())
+        and not np.array_equal(one.refined_positions, other.mic_positions)
+        for one, other in ((before, after), (after, before))
+    )
+
+
 def _warn_of_doubts(before: Calibration, after: Calibration, drifted: Array) -> None:
     for name, calibration in (('earlier', before), ('later', after)):
         if not calibration.reliable:
             message = f'The {name} calibration is not reliable, so neither is the comparison.'
             warnings.warn(' '.join((message, *calibration.reasons)), SelfCalWarning, stacklevel=3)
+    if drifted.any() and _only_one_refined_the_geometry(before, after):
+        message = (
+            'Only one of the calibrations refined the positions. The gains of the other include the errors of the '
+            'stated geometry, which can look like drift. Make both with the same position tolerance.'
+        )
+        warnings.warn(message, SelfCalWarning, stacklevel=3)
     if 2 * drifted.sum() >= len(drifted):
         message = 'Half of the channels or more have changed, so it is open which of them stayed as they were.'
         warnings.warn(message, SelfCalWarning, stacklevel=3)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
+from .displacement import geometry_change, has_other_speed, rms
+from .selection import good_channels, telling_bins
 from .table import Calibration
 
 
@@ -28,23 +30,9 @@ class ChannelSummary:
     fault: str | None
 
 
-def telling_bins(calibration: Calibration) -> Array:
-    """Return the indices, by rising frequency, of the solved bins; if none is solved, of all above 0 Hz."""
-    order = np.argsort(calibration.frequencies)
-    for wanted in (calibration.solved, calibration.frequencies > 0):
-        if wanted.any():
-            return order[wanted[order]]
-    return order
-
-
 def levels_db(gains: Array) -> Array:
     """Return the level of each gain."""
     return 20 * np.log10(np.abs(gains))
-
-
-def good_channels(calibration: Calibration) -> Array:
-    """Return the positions in the CSM of all channels but the bad ones."""
-    return np.setdiff1d(np.arange(calibration.gains.shape[1]), calibration.bad_channels)
 
 
 def channel_name(calibration: Calibration, number: int) -> str:
@@ -110,15 +98,15 @@ def key_figures(calibration: Calibration) -> dict[str, str]:
     bins = telling_bins(calibration)
     low, high = calibration.frequencies[bins[[0, -1]]]
     figures['Band'] = f'{low:.0f} Hz, one bin' if len(bins) == 1 else f'{low:.0f} to {high:.0f} Hz, {len(bins)} bins'
-    figures['Sources'] = f'{calibration.source_positions.shape[1]} in the model'
+    figures['Sources'] = f'{calibration.source_positions.shape[1]} in the model{_ranges(calibration)}'
     used = np.ix_(bins, good_channels(calibration))
     loudest, turned = max(good, key=lambda c: abs(c.level_db)), max(good, key=lambda c: c.phase_rms_deg)
     figures['Level errors'] = (
-        f'{_rms(levels_db(calibration.gains[used])):.2f} dB RMS; '
+        f'{rms(levels_db(calibration.gains[used])):.2f} dB RMS; '
         f'largest in channel {loudest.channel}, {loudest.level_db:+.2f} dB'
     )
     figures['Phase errors'] = (
-        f'{_rms(channel.phase_rms_deg for channel in good):.1f}° RMS; '
+        f'{rms(np.array([channel.phase_rms_deg for channel in good])):.1f}° RMS; '
         f'largest in channel {turned.channel}, {turned.phase_rms_deg:.1f}°'
     )
     if inverted := [channel.channel for channel in good if channel.inverted]:
@@ -136,7 +124,55 @@ def key_figures(calibration: Calibration) -> dict[str, str]:
     )
     before, after = np.median(calibration.misfit_before[bins]), np.median(calibration.misfit_after[bins])
     figures['Misfit'] = f'{100 * before:.1f} % before, {100 * after:.1f} % after (median over the bins)'
+    return figures | _geometry_figures(calibration)
+
+
+def _ranges(calibration: Calibration) -> str:
+    """Tell the distances that the data gave for sources which were sought by direction alone."""
+    ranges = calibration.source_ranges[np.isfinite(calibration.source_ranges)]
+    if not (calibration.far_field and ranges.size):
+        return ''
+    span = ' to '.join(dict.fromkeys(f'{limit:.3g}' for limit in (ranges.min(), ranges.max())))
+    return f', {"" if ranges.size == calibration.source_ranges.size else f"{ranges.size} of them "}{span} m away'
+
+
+def _geometry_figures(calibration: Calibration) -> dict[str, str]:
+    figures, change = {}, geometry_change(calibration)
+    if change and change.largest_channel is not None:
+        figures['Positions'] = (
+            f'{with_error(change.rms_mm, change.rms_std_mm)} mm RMS from the stated ones; '
+            f'largest in channel {change.largest_channel}, {with_error(change.largest_mm, change.largest_std_mm)} mm'
+        )
+    if calibration.speed_of_sound and (calibration.speed_of_sound_std or has_other_speed(calibration)):
+        figures['Speed of sound'] = f'{with_error(calibration.speed_of_sound, calibration.speed_of_sound_std)} m/s'
+        if stated := calibration.stated_speed_of_sound:
+            figures['Speed of sound'] += f'; stated {stated:g} m/s'
+    if change:
+        figures['Geometry'] = (
+            f'accounts for {change.phase_rms_deg:.1f}° RMS of phase, '
+            f'against {change.gains_rms_deg:.1f}° for the gains (1 dB counts as 6.6°)'
+        )
     return figures
+
+
+def advice(calibration: Calibration) -> list[str]:
+    """Return what the user must do beside applying the gains, if anything."""
+    change = geometry_change(calibration)
+    if not (calibration.reliable and change and change.outweighs_gains):
+        return []
+    speed = f' and a speed of sound of {calibration.speed_of_sound:.5g} m/s' if has_other_speed(calibration) else ''
+    return [
+        'The geometry matters more than the gains, and corrected spectra or samples do not include it. Beamform with '
+        f'SelfCalibratedSpectra.calibrated_steer, or with the XML file from "acoular-selfcal export --geometry"{speed}.'
+    ]
+
+
+def with_error(value: float, std: float, sign: str = '') -> str:
+    """Return '1.20 ± 0.05', or the value alone if it was held. `sign` is '+' to show that sign too."""
+    # An error that rounds to zero would read as a held value.
+    digits = 3 if 0 < std < 0.005 else 2
+    error = '' if std == 0 else f' ± {max(std, 0.001):.{digits}f}' if np.isfinite(std) else ' ± ?'
+    return f'{value:{sign}z.{digits}f}{error}'
 
 
 def counted(count: int, noun: str) -> str:
@@ -147,7 +183,3 @@ def counted(count: int, noun: str) -> str:
 def listed(numbers: Iterable[int]) -> str:
     """Return '1, 7'."""
     return ', '.join(map(str, numbers))
-
-
-def _rms(values: Iterable[float]) -> float:
-    return float(np.sqrt(np.mean(np.square(list(values)))))

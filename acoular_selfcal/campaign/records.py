@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .._support.atomic import atomic_output
+from ..io.text import spreadsheet_text
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,4 @@ def _cell(value: object) -> str:
         return str(int(value))
     if isinstance(value, tuple):
         return ' '.join(map(str, value))
-    text = '' if value is None else str(value)
-    # A spreadsheet would run such a name as a formula.
-    return f"'{text}" if text.lstrip().startswith(('=', '+', '-', '@')) else text
+    return spreadsheet_text('' if value is None else str(value))

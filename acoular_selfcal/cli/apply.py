@@ -10,7 +10,7 @@ import numpy as np
 
 from ..blocks.samples import CalibratedSamples
 from ..calibration import Calibration
-from ..calibration.summary import counted, listed, masked_channels
+from ..calibration.summary import advice, counted, listed, masked_channels
 from ..campaign.recipe import check_level_factors
 from ..core.arrays import Array
 from ..io.geometry import locate_file
@@ -18,7 +18,7 @@ from ..io.levels import read_levels
 from ..io.recordings import Recording, read_recording
 from ..io.writers import SUFFIXES, write_recording
 from . import values
-from .outcome import Outcome, check_output, judged
+from .outcome import Outcome, check_output, judged, paragraph
 
 _VALUES_PER_BLOCK = 2**19
 
@@ -74,6 +74,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         lines.append(f'It includes the level calibration {level_file or "that was given to estimate"}.')
     if passed:
         lines.append(f'Masked in the calibration, and not filtered: {listed(passed)}.')
+    lines += [paragraph(text) for text in advice(calibration)]
     data = {
         'output': output,
         'reliable': calibration.reliable,
@@ -82,6 +83,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         'sample_freq': recording.sample_freq,
         'unfiltered_channels': passed,
         'levels_applied': factors is not None,
+        'advice': advice(calibration),
     }
     return Outcome('\n'.join(lines), data, judged(calibration))
 

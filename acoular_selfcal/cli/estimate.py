@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Calibration
-from ..calibration.summary import advised_mask, key_figures, summarise_channels, verdict
+from ..calibration.displacement import geometry_change
+from ..calibration.summary import advice, advised_mask, key_figures, summarise_channels, verdict
 from ..io.text import existing_file
 from . import values
 from .method import add_method, read_method
@@ -63,7 +64,10 @@ def describe(calibration: Calibration) -> str:
         mask = advised_mask(calibration)
         how = f'--invalid-channels {",".join(map(str, mask))}, or in Acoular with invalid_channels = {mask}.'
         lines.append(paragraph(f'Mask with {how}', '  '))
-    lines += ['', *(paragraph(text, f'  {name:<14}') for name, text in key_figures(calibration).items())]
+    lines += [paragraph(text, '  - ') for text in advice(calibration)]
+    figures = key_figures(calibration)
+    width = max(14, 2 + max(map(len, figures)))
+    lines += ['', *(paragraph(text, f'  {name:<{width}}') for name, text in figures.items())]
     if calibration.notes:
         lines += ['', *(paragraph(note, 'Note: ') for note in calibration.notes)]
     return '\n'.join(lines)
@@ -83,4 +87,11 @@ def facts(calibration: Calibration) -> dict[str, Any]:
         'source_positions': calibration.source_positions.T,
         'far_field': calibration.far_field,
         'channels': summarise_channels(calibration),
+        'source_ranges': calibration.source_ranges,
+        'refined_positions': calibration.refined_positions.T,
+        'position_std': calibration.position_std.T,
+        'speed_of_sound': calibration.speed_of_sound,
+        'speed_of_sound_std': calibration.speed_of_sound_std,
+        'geometry': geometry_change(calibration),
+        'advice': advice(calibration),
     }

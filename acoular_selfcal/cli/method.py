@@ -20,6 +20,7 @@ _ESTIMATORS: dict[str, Any] = {
     'paulraj-kailath': paper_estimators.PaulrajKailath,
     'sparse-tls': paper_estimators.SparseTLS,
 }
+_FIT_FLAGS = {'direct_sound': '--direct-sound or --no-direct-sound', 'position_tolerance': '--position-tolerance'}
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +49,18 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         help=f'{", ".join(_ESTIMATORS)} (default: the first)',
     )
     group.add_argument('--no-pooling', action='store_true', help='keep each bin its own gains (covariance-fit)')
+    group.add_argument(
+        '--direct-sound',
+        action=argparse.BooleanOptionalAction,
+        help='estimate from the direct sound alone, or from all sound '
+        '(covariance-fit; default: the direct sound where reflections matter)',
+    )
+    group.add_argument(
+        '--position-tolerance',
+        type=values.non_negative,
+        metavar='METRES',
+        help='standard deviation of the stated positions; 0 holds them (covariance-fit; default: found from the data)',
+    )
     values.add_reading(parser)
 
 
@@ -81,6 +94,11 @@ def _estimator(arguments: argparse.Namespace, n_jobs: int) -> Estimator:
         if not isinstance(estimator, CovarianceFit):
             raise ValueError(f'{arguments.estimator} never pools over frequency. Leave out --no-pooling.')
         estimator.pooling = False
+    for name, flag in _FIT_FLAGS.items():
+        if (value := getattr(arguments, name)) is not None:
+            if not isinstance(estimator, CovarianceFit):
+                raise ValueError(f'Only covariance-fit takes {flag}. Leave that out for {arguments.estimator}.')
+            setattr(estimator, name, value)
     if 'n_jobs' in estimator.trait_names():
         estimator.n_jobs = n_jobs
     return estimator

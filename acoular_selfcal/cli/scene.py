@@ -69,7 +69,8 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         '--distance',
         type=values.nonzero,
         metavar='Z',
-        help="the sources are near a plane Z metres from the array's centre (default: they are far away)",
+        help="the sources are near a plane Z metres from the array's centre "
+        '(default: they are sought by direction, and their range is found from the data)',
     )
     sources.add_argument(
         '--grid',

@@ -27,6 +27,13 @@ def positive(text: str) -> float:
     return value
 
 
+def non_negative(text: str) -> float:
+    """Return a number from zero up."""
+    if (value := number(text)) < 0:
+        raise argparse.ArgumentTypeError(f'{text} is below zero')
+    return abs(value)
+
+
 def nonzero(text: str) -> float:
     """Return a number other than zero."""
     if (value := number(text)) == 0:

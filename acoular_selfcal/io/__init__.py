@@ -2,7 +2,16 @@
 
 from .exports import export_calib_xml, export_csv
 from .geometry import read_geometry
+from .geometry_exports import export_geometry_csv, export_geometry_xml
 from .levels import read_levels
 from .recordings import read_recording
 
-__all__ = ['export_calib_xml', 'export_csv', 'read_geometry', 'read_levels', 'read_recording']
+__all__ = [
+    'export_calib_xml',
+    'export_csv',
+    'export_geometry_csv',
+    'export_geometry_xml',
+    'read_geometry',
+    'read_levels',
+    'read_recording',
+]

@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .._support.atomic import atomic_output
+from ..blocks.geometry.sensor_xml import write_xml
 from ..calibration import Calibration
-from ..calibration.summary import channel_name, levels_db, listed, telling_bins, verdict
+from ..calibration.selection import telling_bins
+from ..calibration.summary import channel_name, levels_db, listed, verdict
 from ..core.errors import SelfCalWarning
 from .text import PathLike
 
@@ -34,7 +36,7 @@ _NOT_IN_XML = re.compile('[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]'
 
 def export_csv(calibration: Calibration, path: PathLike) -> None:
     """Write the gains as a table with one row per bin and channel. Lines that begin with # state the conventions."""
-    _warn_if_unreliable(calibration)
+    warn_of_unreliable_export(calibration)
     gains = calibration.gains
     columns = np.broadcast_arrays(
         calibration.frequencies[:, None],
@@ -85,24 +87,24 @@ def export_calib_xml(calibration: Calibration, path: PathLike, *, band: tuple[fl
     loss = 'A Calib file holds one level per channel: phase is dropped, and so is the frequency response.'
     if (calibration.polarity < 0).any():
         loss += f' These channels stay inverted: {listed(numbers[calibration.polarity < 0])}.'
-    root = ElementTree.Element('Calib', name=_xml_text(Path(path).stem))
+    root = ElementTree.Element('Calib', name=xml_text(Path(path).stem))
     meaning = f'True = factor * recorded, averaged from {low:.0f} to {high:.0f} Hz.'
     root.append(ElementTree.Comment(f' {meaning} {loss} {verdict(calibration)} '))
     for number, factor in enumerate(factors.tolist()):
         name = channel_name(calibration, number) or f'Point {number + 1}'
-        ElementTree.SubElement(root, 'pos', Name=_xml_text(name), factor=repr(factor))
-    ElementTree.indent(root)
+        ElementTree.SubElement(root, 'pos', Name=xml_text(name), factor=repr(factor))
 
-    _warn_if_unreliable(calibration)
+    warn_of_unreliable_export(calibration)
     warnings.warn(loss, SelfCalWarning, stacklevel=2)
-    with atomic_output(path) as temporary:
-        ElementTree.ElementTree(root).write(temporary, encoding='utf-8', xml_declaration=True)
+    write_xml(root, path)
 
 
-def _xml_text(text: str) -> str:
+def xml_text(text: str) -> str:
+    """Return the text without the characters that XML cannot hold."""
     return _NOT_IN_XML.sub('\ufffd', text)
 
 
-def _warn_if_unreliable(calibration: Calibration) -> None:
+def warn_of_unreliable_export(calibration: Calibration) -> None:
+    """Warn at the line that asked for the export."""
     if not calibration.reliable:
         warnings.warn(' '.join([verdict(calibration), *calibration.reasons]), SelfCalWarning, stacklevel=3)

@@ -9,11 +9,9 @@ from xml.etree.ElementTree import Element
 import acoular as ac
 
 import numpy as np
-from traits.api import Property, cached_property
 
-from ..blocks.caching.digests import content_digest
 from ..blocks.geometry.sensor_xml import sensor_traits
-from ..blocks.geometry.sensors import VectorSensorGeom
+from ..blocks.geometry.sensors import Geometry, VectorSensorGeom
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 from ..core.limits import check_channels
@@ -24,17 +22,6 @@ from .text import PathLike, existing_file, parse_xml, read_text, to_numbers
 
 #: In metres. An array of no stated unit that is wider than this is more likely given in centimetres or millimetres.
 _IMPLAUSIBLE_WIDTH = 20.0
-
-
-class Geometry(ac.MicGeom):
-    """Microphone positions that `read_geometry` has read."""
-
-    #: Identifies the valid positions by content, however many they are. (read-only)
-    digest = Property(depends_on=['pos'])
-
-    @cached_property
-    def _get_digest(self) -> str:
-        return content_digest(self.pos)
 
 
 def read_geometry(path: PathLike, *, unit: str | None = None, invalid_channels: Iterable[int] = ()) -> ac.MicGeom:

@@ -95,6 +95,11 @@ def to_numbers(cells: Iterable[tuple[str, str]]) -> list[float]:
     return numbers
 
 
+def spreadsheet_text(text: str) -> str:
+    """Return text for a CSV cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    return f"'{text}" if text.lstrip().startswith(('=', '+', '-', '@')) else text
+
+
 def parse_xml(text: str, path: Path) -> Element:
     """Return the root, with all names in lower case and without namespaces. Entities are refused, not expanded."""
     from defusedxml import DefusedXmlException

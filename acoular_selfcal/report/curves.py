@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration import Calibration
-from ..calibration.summary import levels_db, telling_bins
+from ..calibration.selection import telling_bins
+from ..calibration.summary import levels_db
 from ..core.arrays import Array
 
 #: Error bands reach this many standard errors to either side.

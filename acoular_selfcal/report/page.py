@@ -12,30 +12,42 @@ from typing import Any
 
 from .._support.atomic import atomic_output
 from ..calibration import Calibration
+from ..calibration.displacement import distances_moved, has_moved
+from ..calibration.selection import telling_bins
 from ..calibration.summary import (
     ChannelSummary,
+    advice,
     advised_mask,
     key_figures,
     listed,
     summarise_channels,
-    telling_bins,
     verdict,
+    with_error,
 )
 from ..io.text import PathLike
 from ..version import __version__
 from .curves import response_curves
+from .geometry import plot_geometry
 from .maps import plot_maps
 from .plots import plot_array, plot_misfit, plot_response
 from .sparklines import sparkline
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_SETTINGS_LEFT_OUT = ('channel_names', 'recordings', 'num_channels_total', 'recipe_digest', 'version')
+_SETTINGS_LEFT_OUT = (
+    'channel_names',
+    'recordings',
+    'num_channels_total',
+    'positions_total',
+    'recipe_digest',
+    'vector_sensors',
+    'version',
+)
 
 
 def write_report(
     calibration: Calibration, path: PathLike, *, title: str | None = None, channel_names: Sequence[str] | None = None
 ) -> None:
-    """Write a self-contained HTML page: verdict, channels, response, array, misfit and maps.
+    """Write a self-contained HTML page: verdict, channels, response, array, misfit, maps and refined positions.
 
     `channel_names` has one name for each channel of the calibration. By default the names are those of the geometry
     file, if the command line made the calibration.
@@ -60,6 +72,7 @@ def write_report(
 {_verdict(calibration, channels)}
 {_channel_table(calibration, channels)}
 {_plots(calibration)}
+{_geometry(calibration, channels)}
 {_settings(calibration)}
 <footer>Written by acoular-selfcal {__version__}.</footer>
 </body>
@@ -74,7 +87,8 @@ def _verdict(calibration: Calibration, channels: list[ChannelSummary]) -> str:
     findings = [*calibration.reasons, *(f'Channel {channel.channel}: {channel.fault}' for channel in faulty)]
     if faulty:
         findings.append(f'To mask them in Acoular: invalid_channels = [{listed(advised_mask(calibration))}]')
-    state = 'unreliable' if not calibration.reliable else 'attention' if faulty else 'reliable'
+    findings += advice(calibration)
+    state = 'unreliable' if not calibration.reliable else 'attention' if faulty or advice(calibration) else 'reliable'
     figures = key_figures(calibration)
     if recordings := calibration.settings.get('recordings'):
         figures = {'Recorded in': ', '.join(map(str, recordings)), **figures}
@@ -128,10 +142,39 @@ def _channel_table(calibration: Calibration, channels: list[ChannelSummary]) -> 
         'Level is the mean over the solved bins, and ± is the median standard error of a bin.'
         + has_band
         * ' Each small curve has its own scale, and a grey line at zero.',
-        f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>',
-        *rows,
-        '</tbody></table></div>',
+        _table(head, rows),
     )
+
+
+def _geometry(calibration: Calibration, channels: list[ChannelSummary]) -> str:
+    if not has_moved(calibration):
+        return ''
+    refined, std = 1000 * calibration.refined_positions, 1000 * calibration.position_std
+    shifts = refined - 1000 * calibration.mic_positions
+    distances, errors = (1000 * values for values in distances_moved(calibration))
+    has_names = any(channel.name for channel in channels)
+    rows = []
+    for q, channel in enumerate(channels):
+        figures = [f'{value:z.2f}' for value in refined[:, q]]
+        figures += [with_error(shift, error, '+') for shift, error in zip(shifts[:, q], std[:, q], strict=True)]
+        cells = ''.join(f'<td>{figure}</td>' for figure in [*figures, with_error(distances[q], errors[q])])
+        name = has_names * f'<td class="text">{escape(channel.name)}</td>'
+        rows.append(f'<tr class="{"bad" * bool(channel.fault)}"><td>{channel.channel}</td>{name}{cells}</tr>')
+    titles = [*'xyz', *(f'Change of {axis}' for axis in 'xyz'), 'Distance']
+    head = '<th>Channel</th>' + has_names * '<th class="text">Name</th>'
+    return _section(
+        'Refined positions',
+        'The gains belong to these positions. Arrows start at the stated ones, and ellipses reach two standard errors. '
+        'In the table, ± is one standard error, and a value without one was held as stated. Along an axis of which '
+        'the data say nothing, the change is zero and ± is the tolerance that was assumed.',
+        _picture('Displacements of the microphones', partial(plot_geometry, calibration), (1, 2), 4.8),
+        _table(head + ''.join(f'<th>{title}<br>(mm)</th>' for title in titles), rows),
+    )
+
+
+def _table(head: str, rows: list[str]) -> str:
+    opening = f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>'
+    return '\n'.join([opening, *rows, '</tbody></table></div>'])
 
 
 def _measured_quantity(axis: list[float]) -> str:
@@ -205,6 +248,8 @@ def _settings(calibration: Calibration) -> str:
         settings['reference_channels'] = calibration.channel_numbers[list(references)].tolist()
     if takes := settings.get('known_sources'):
         settings['known_sources'] = [list(zip(*points, strict=True)) for points in takes]
+    if calibration.speed_of_sound_std and 'speed_of_sound' in settings:
+        settings['stated_speed_of_sound'] = settings.pop('speed_of_sound')
     texts = {name.replace('_', ' '): _in_words(value) for name, value in settings.items()}
     shown = {name: text if len(text) <= 300 else f'{text[:300]} …' for name, text in texts.items() if text}
     return _section('Settings', 'How this calibration was made, in metres, seconds and hertz.', _definitions(shown))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ..calibration import Calibration
-from ..calibration.summary import good_channels, summarise_channels, telling_bins
+from ..calibration.selection import good_channels, telling_bins
+from ..calibration.summary import summarise_channels
 from ..core.arrays import DB_PER_NEPER, Array
 from .canvas import (
     AFTER_COLOUR,

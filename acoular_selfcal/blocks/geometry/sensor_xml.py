@@ -19,16 +19,21 @@ _CHOICES = {
 _NUMBERS = ('density', 'pressure_scale')
 
 
-def write_sensor_xml(geometry: Any, components: list[str], rotations: Array, path: str | os.PathLike[str]) -> None:
-    """Write a `VectorSensorGeom`, given the components and the rotation matrix of each sensor."""
+def sensor_element(geometry: Any, components: list[str], rotations: Array) -> Element:
+    """Return the XML of a `VectorSensorGeom`, given the components and the rotation matrix of each sensor."""
     root = Element('MicArray', {name: str(getattr(geometry, name)) for name in (*_CHOICES, *_NUMBERS)})
-    root.set('name', ''.join(filter(str.isprintable, Path(path).stem)))
+    root.set('name', '')
     root.set('invalid_channels', ' '.join(map(str, geometry.invalid_channels)))
     for position, kinds, rotation in zip(geometry.sensor_pos.reshape(3, -1).T, components, rotations, strict=True):
         orientation = ' '.join(map(repr, rotation.ravel().tolist()))
         SubElement(root, 'sensor', _coordinates(position), components=kinds, orientation=orientation)
     for (sensor, kind), position in zip(geometry.channels, geometry.pos.T, strict=True):
         SubElement(root, 'pos', {'Name': f'{kind}{sensor}', **_coordinates(position)})
+    return root
+
+
+def write_xml(root: Element, path: str | os.PathLike[str]) -> None:
+    """Write a document with one element on each line. The file appears whole or not at all."""
     indent(root)
     with atomic_output(path) as temporary:
         ElementTree(root).write(temporary, encoding='utf-8', xml_declaration=True)

@@ -1,7 +1,9 @@
 """The geometry of arrays with vector sensors."""
 
 import os
+from pathlib import Path
 from typing import Any, Self
+from xml.etree.ElementTree import Element
 
 import acoular as ac
 
@@ -16,11 +18,22 @@ from ...core.limits import check_channels
 from ...core.model.manifold import Sensors
 from ..caching.digests import content_digest
 from ..trait_types import Numbers
-from .sensor_xml import read_sensor_xml, write_sensor_xml
+from .sensor_xml import read_sensor_xml, sensor_element, write_xml
 
 _LAYOUT = ['sensor_pos', 'components', 'components_items', 'channel_order']
 _CONVENTIONS = ['_orientation', 'velocity_unit', 'velocity_sign', 'density', 'pressure_scale']
 _MASK = ['invalid_channels', 'invalid_channels_items']
+
+
+class Geometry(ac.MicGeom):
+    """Microphone positions with a digest from their content."""
+
+    #: Identifies the valid positions by content, however many they are. (read-only)
+    digest = Property(depends_on=['pos'])
+
+    @cached_property
+    def _get_digest(self) -> str:
+        return content_digest(self.pos)
 
 
 class VectorSensorGeom(ac.MicGeom):
@@ -99,7 +112,26 @@ class VectorSensorGeom(ac.MicGeom):
 
     def export_mpos(self, filename: str | os.PathLike[str]) -> None:
         """Write the whole geometry as XML. Acoular's `MicGeom` reads the valid channels' positions from it."""
-        write_sensor_xml(self, self._sensor_components(), self._rotations(), filename)
+        root = self.xml_element()
+        root.set('name', ''.join(filter(str.isprintable, Path(filename).stem)))
+        write_xml(root, filename)
+
+    def xml_element(self) -> Element:
+        """Return the root of the document that `export_mpos` writes."""
+        return sensor_element(self, self._sensor_components(), self._rotations())
+
+    def layout(self) -> dict[str, Any]:
+        """Return the keywords that build this geometry again without its mask, as plain values."""
+        return {
+            'sensor_pos': self._positions().tolist(),
+            'components': self._sensor_components(),
+            'orientation': self._rotations().tolist(),
+            **self.trait_get('channel_order', 'velocity_unit', 'velocity_sign', 'density', 'pressure_scale'),
+        }
+
+    def sensor_numbers(self) -> Array:
+        """Return the sensor that each channel belongs to, masked channels included."""
+        return np.array([sensor for sensor, _ in self._all_channels()], dtype=int)
 
     def sensors(self, speed_of_sound: float) -> Sensors:
         """Return the valid channels as the numerics take them."""
@@ -172,7 +204,7 @@ class VectorSensorGeom(ac.MicGeom):
         return [channel for number, channel in enumerate(self._all_channels()) if number not in masked]
 
     def _get_pos_total(self) -> Array:
-        return self._positions()[:, [sensor for sensor, _ in self._all_channels()]]
+        return self._positions()[:, self.sensor_numbers()]
 
     def _get_pos(self) -> Array:
         return np.ascontiguousarray(self._positions()[:, [sensor for sensor, _ in self.channels]])

@@ -1,0 +1,90 @@
+"""Copies of a geometry, an environment and a steering vector with what a calibration has refined."""
+
+import copy
+from typing import Any, TypeVar
+
+import acoular as ac
+
+import numpy as np
+from traits.api import HasTraits, TraitError
+
+from ...calibration import Calibration
+from ...calibration.displacement import has_moved, has_other_speed
+from ...core.arrays import Array
+from ..caching.digests import is_foreign
+from ..messages import warn_user
+from ..recordings import geometry_numbering
+from .manifold import has_own_transfer
+from .sensors import Geometry, VectorSensorGeom
+
+Block = TypeVar('Block', bound=HasTraits)
+
+
+def refined_steering(steer: ac.SteeringVector, calibration: Calibration) -> ac.SteeringVector:
+    """Return a copy of the steering vector that a calibration was made with, on the same grid."""
+    mics, moved = steer.mics, has_moved(calibration)
+    refined = _copy(steer)
+    # Assigned aloud, so that a subclass which observes them can drop what it has computed.
+    refined.trait_set(
+        mics=with_positions(mics, geometry_numbering(mics).numbers, calibration.refined_positions)
+        if moved
+        else _copy(mics),
+        env=_with_speed(steer.env, calibration.speed_of_sound or steer.env.c),
+    )
+    if (moved or has_other_speed(calibration)) and has_own_transfer(steer):
+        probe = calibration.frequencies.max()
+        if np.array_equal(refined.transfer(probe), steer.transfer(probe)):
+            warn_user(
+                f'{type(steer).__name__}.transfer does not follow its mics and env, so calibrated_steer still has the '
+                'stated geometry. Build it anew on calibration.refined_positions, or hold the positions with '
+                'CovarianceFit(position_tolerance=0).'
+            )
+    return refined
+
+
+def with_positions(mics: ac.MicGeom, channels: Array, positions: Array) -> ac.MicGeom:
+    """Return a copy of a geometry with other (3, N) positions for the channels (N) of these unmasked numbers.
+
+    A vector sensor moves as a whole, to the mean of its given channels.
+    """
+    if isinstance(mics, VectorSensorGeom):
+        owners, places = mics.sensor_numbers()[channels], np.array(mics.sensor_pos).reshape(3, -1)
+        for sensor in np.unique(owners):
+            given = positions[:, owners == sensor]
+            # Counted from the first, the mean of equal positions is exact.
+            places[:, sensor] = given[:, 0] + (given - given[:, :1]).mean(axis=1)
+        return _copy(mics).trait_set(file=None, sensor_pos=places)
+    places = np.array(mics.pos_total)
+    places[:, channels] = positions
+    # Acoular's own digest hashes rounded numbers, and of a long array only the ends.
+    return _as_users_class(mics, places) or Geometry(pos_total=places, invalid_channels=list(mics.invalid_channels))
+
+
+def _as_users_class(mics: ac.MicGeom, places: Array) -> ac.MicGeom | None:
+    """Keep a user's subclass, which their steering vector may rely on, if it takes the positions and tells so."""
+    if not is_foreign(mics):
+        return None
+    try:
+        moved = _copy(mics).trait_setq(file=None).trait_set(pos_total=places)
+    except TraitError:
+        return None
+    return moved if np.array_equal(moved.pos_total, places) and moved.digest != mics.digest else None
+
+
+def _with_speed(env: ac.Environment, speed: float) -> ac.Environment:
+    changed = _copy(env).trait_set(c=speed)
+    if isinstance(env, ac.GeneralFlowEnvironment) and speed != env.c:
+        # Acoular keeps traced rays by microphone position alone.
+        changed.idict = {}
+    return changed
+
+
+def _copy(block: Block) -> Block:
+    """Return a copy with arrays and containers of its own. `copy.copy` would load a geometry's file again."""
+    state: dict[str, Any] = block.__getstate__() | block.trait_get(type='trait')
+    for name, value in state.items():
+        if isinstance(value, dict | list | set | np.ndarray):
+            state[name] = copy.copy(value)
+    clone: Any = type(block).__new__(type(block))
+    clone.__setstate__(state, trait_change_notify=False)
+    return clone

@@ -1,0 +1,99 @@
+"""The refined geometry for other programs: Acoular's XML, and a CSV table."""
+
+import csv
+from pathlib import Path
+from xml.etree.ElementTree import Comment, Element, SubElement
+
+import acoular as ac
+
+import numpy as np
+
+from .._support.atomic import atomic_output
+from ..blocks.geometry.refined import with_positions
+from ..blocks.geometry.sensor_xml import write_xml
+from ..blocks.geometry.sensors import VectorSensorGeom
+from ..calibration import Calibration
+from ..calibration.displacement import has_moved
+from ..calibration.summary import channel_name, masked_channels, verdict
+from ..core.arrays import Array
+from .exports import warn_of_unreliable_export, xml_text
+from .stated_geometry import stated_geometry
+from .text import PathLike, spreadsheet_text
+
+_COLUMNS = [f'{prefix}{axis}' for prefix in ('', 'std_', 'stated_') for axis in 'xyz']
+
+
+def export_geometry_xml(calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None) -> None:
+    """Write the refined geometry for `acoular.MicGeom` and `read_geometry`.
+
+    The file lists every channel of the recording in order, so give the geometry the same `invalid_channels` as the
+    recording. It also records the standard errors, the stated positions, and the speed of sound to use with it.
+
+    Parameters
+    ----------
+    calibration
+        Where it refined nothing, the file holds the stated positions.
+    path
+        The file to write.
+    mics
+        The geometry that the calibration was made with. It is needed only if the calibration does not record its
+        masked channels or the layout of its vector sensors, as in a file of format version 1.
+    """
+    stated, unknown = stated_geometry(calibration, mics)
+    refined, rows = _refined(calibration, stated)
+    if isinstance(refined, VectorSensorGeom):
+        root = refined.xml_element()
+        root.set('invalid_channels', ' '.join(map(str, unknown)))
+    else:
+        root = Element('MicArray')
+        for number in range(len(rows)):
+            SubElement(root, 'pos', Name=xml_text(channel_name(calibration, number) or f'Point {number + 1}'))
+    masked = set(masked_channels(calibration))
+    for number, (element, row) in enumerate(zip(root.iter('pos'), rows.tolist(), strict=True)):
+        element.attrib |= dict(zip(_COLUMNS, map(repr, row), strict=True))
+        if number in masked:
+            element.set('masked', 'true')
+    root.attrib |= {'name': xml_text(Path(path).stem), 'unit': 'm'}
+    if calibration.speed_of_sound is not None:
+        root.attrib |= {name: repr(getattr(calibration, name)) for name in ('speed_of_sound', 'speed_of_sound_std')}
+    root.insert(0, Comment(f' {" ".join(_explanation(calibration))} '))
+    warn_of_unreliable_export(calibration)
+    write_xml(root, path)
+
+
+def export_geometry_csv(calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None) -> None:
+    """Write the refined positions as a table with one row per channel. The arguments are as for the XML file."""
+    _, rows = _refined(calibration, stated_geometry(calibration, mics)[0])
+    masked = set(masked_channels(calibration))
+    warn_of_unreliable_export(calibration)
+    with atomic_output(path) as temporary, temporary.open('w', encoding='utf-8', errors='replace', newline='') as file:
+        # No commas: a spreadsheet would split these lines at them.
+        file.writelines(f'# {line.replace(",", "")}\n' for line in _explanation(calibration))
+        writer = csv.writer(file, lineterminator='\n')
+        writer.writerow(['channel', 'name', *(f'{column}_m' for column in _COLUMNS), 'masked'])
+        for number, row in enumerate(rows.tolist()):
+            name = spreadsheet_text(' '.join(channel_name(calibration, number).split()))
+            writer.writerow([number, name, *row, int(number in masked)])
+
+
+def _refined(calibration: Calibration, stated: ac.MicGeom) -> tuple[ac.MicGeom, Array]:
+    """Return the refined geometry of all channels, and a row of the `_COLUMNS` for each."""
+    numbers = calibration.channel_numbers
+    refined = with_positions(stated, numbers, calibration.refined_positions)
+    std = np.zeros_like(stated.pos_total)
+    std[:, numbers] = calibration.position_std
+    before = with_positions(stated, numbers, calibration.mic_positions)
+    return refined, np.vstack([refined.pos_total, std, before.pos_total]).T
+
+
+def _explanation(calibration: Calibration) -> list[str]:
+    origin = 'refined by self-calibration' if has_moved(calibration) else 'as stated: self-calibration moved none'
+    lines = [
+        f'Positions in metres {origin}. std is the standard error, and 0 means held as stated.',
+        'Every channel of the recording is listed. Mask the same channels as in the recording.',
+    ]
+    if speed := calibration.speed_of_sound:
+        error = calibration.speed_of_sound_std
+        how = f'standard error {error:.2g} m/s' if error else 'not estimated'
+        lines.append(f'Use them with a speed of sound of {speed:.6g} m/s ({how}).')
+    return [*lines, verdict(calibration)]
