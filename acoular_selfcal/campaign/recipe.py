@@ -18,6 +18,7 @@ from ..core.arrays import Array
 from ..core.limits import check_csm
 from ..io.recordings import RecordedSpectra, read_recording
 from ..io.text import PathLike
+from .settings_digest import lasting_digest
 
 BLOCK_SIZES = tuple(2**power for power in range(7, 17))
 
@@ -55,10 +56,10 @@ class Recipe:
 
     @property
     def digest(self) -> str:
-        """Identifies all that decides the result, by content."""
+        """Identifies all that decides the result, by content. Later releases must give the same digest."""
         parts = {each.name: getattr(self, each.name) for each in fields(self)}
         probes = np.array([100.0, 1000.0])
-        parts |= {'steer': steering_content(self.steer, probes), 'estimator': self.estimator.digest}
+        parts |= {'steer': steering_content(self.steer, probes), 'estimator': lasting_digest(self.estimator)}
         return content_digest(parts)
 
     @property

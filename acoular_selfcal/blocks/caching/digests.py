@@ -21,6 +21,16 @@ from ...core.arrays import Array
 _IRRELEVANT = frozenset(
     {'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'roi', 'steer_type', IMPORTED_CSM_SUM}
 )
+# Campaign folders hold digests, so the name under which a class is hashed must never change. These labels are the
+# modules in which the first release kept the classes that a recipe can hold. They stay when a class moves.
+_LABELS = {
+    'blocks.geometry': ('VectorSensorGeom',),
+    'blocks.grids': ('DirectionGrid', 'LooseDirections'),
+    'blocks.sources': ('GainErrors', 'VectorSensorSource'),
+    'blocks.steering': ('AVSSteeringVector', 'ModelSteeringVector', 'PlaneWaveSteeringVector'),
+    'io.geometry': ('Geometry',),
+    'io.recordings': ('Recording',),
+}
 _SLAB_BYTES = 2**18
 _LARGE_BYTES = 2**24
 _SLABS_OF_LARGE_FILE = 32
@@ -67,7 +77,9 @@ def content_digest(*values: Any) -> str:
 
 
 def _pieces(value: Any, parents: tuple[int, ...]) -> Iterator[Any]:
-    if value is None or isinstance(value, str | bytes | int | float | complex | np.generic | range | slice | type):
+    if isinstance(value, type):
+        yield f'{_class_label(value)};'.encode()
+    elif value is None or isinstance(value, str | bytes | int | float | complex | np.generic | range | slice):
         yield f'{value!r};'.encode()
     elif isinstance(value, np.ndarray):
         yield from _array_pieces(value)
@@ -85,6 +97,14 @@ def _pieces(value: Any, parents: tuple[int, ...]) -> Iterator[Any]:
             yield pickle.dumps(value)
         except Exception:  # Whatever the cause, what cannot be read must never pass for something else.
             yield secrets.token_bytes(16)
+
+
+def _class_label(kind: type) -> str:
+    """Name one of our classes regardless of the module that it lives in."""
+    if kind.__module__.partition('.')[0] != 'acoular_selfcal':
+        return repr(kind)
+    prefix = next((f'{label}.' for label, names in _LABELS.items() if kind.__qualname__ in names), '')
+    return f"<class 'acoular_selfcal.{prefix}{kind.__qualname__}'>"
 
 
 def _parts(value: Any) -> Any:
