@@ -5,7 +5,7 @@ from hashlib import blake2b
 from typing import Any
 
 import numpy as np
-from traits.api import ABCHasStrictTraits, Bool, Event, Instance, Property, observe
+from traits.api import ABCHasStrictTraits, Bool, Event, Float, Instance, Property, Union, observe
 
 from ..core.problem import Estimate, Problem
 
@@ -61,6 +61,12 @@ class CovarianceFit(Estimator):
     #: programs where that fits a small array badly.
     start = Instance(Estimator)  # type: ignore[type-abstract]
 
+    #: Estimate from the direct sound. None: where samples are at hand and reflections matter. True or False forces it.
+    direct_sound = Union(None, Bool)
+
+    #: Standard deviation of the stated microphone positions per axis, in metres. None: from the data. 0 holds them.
+    position_tolerance = Union(None, Float)
+
     @observe('start:digest')
     def _announce_new_start(self, event: Any) -> None:
         self._changed = True
@@ -70,4 +76,9 @@ class CovarianceFit(Estimator):
         # Imported on first use, which keeps the package's own import short.
         from ..core.fit import fit_covariance
 
-        return fit_covariance(problem, pooling=self.pooling, start=self.start.solve if self.start else None)
+        if self.position_tolerance is not None and not 0 <= self.position_tolerance < np.inf:
+            raise ValueError(
+                f'position_tolerance must be a length in metres, 0 or None, but is {self.position_tolerance}.'
+            )
+        start = self.start.solve if self.start else None
+        return fit_covariance(problem, self.pooling, start, self.direct_sound, self.position_tolerance)

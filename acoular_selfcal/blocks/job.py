@@ -60,6 +60,7 @@ class Job:
             'known_sources': [points.tolist() for points in self.known_sources],
             'band': [self.frequencies[self.bins].min(), self.frequencies[self.bins].max()],
             'num_channels_total': self.numbering.total,
+            'positions_total': steer.mics.pos_total.tolist(),
             'steering': type(steer).__name__,
             'environment': type(steer.env).__name__,
             'speed_of_sound': steer.env.c,
@@ -73,12 +74,15 @@ class Job:
             check_autopowers(csm, self.frequencies)
             protected = np.ascontiguousarray(csm, dtype=complex).view()
             protected.flags.writeable = False
+            again = blocks if blocks and can_be_reread(blocks.source) else None
             takes.append(
                 Take(
                     protected,
                     averages,
                     known,
-                    snapshots=blocks if blocks and can_be_reread(blocks.source) else None,
+                    snapshots=again,
+                    samples=again.samples if again else None,
+                    num_samples=again.source.num_samples if again else 0,
                     window=blocks.window if blocks else None,
                 )
             )

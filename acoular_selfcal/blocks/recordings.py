@@ -194,6 +194,10 @@ class Blocks:
             total += (spectra[:, 0] * spectra[:, 1].conj()).sum(axis=0)
         return total * self.power_scale
 
+    def samples(self, channels: Array) -> Iterator[Array]:
+        """Yield pieces (samples, channels) of the given channels, from the start of the recording."""
+        return (piece[:, channels] for piece in self._pieces())
+
     def _pieces(self) -> Iterator[Array]:
         block_size = len(self.window)
         return self.source.result(block_size * max(1, _VALUES_PER_PIECE // (block_size * self.source.num_channels)))

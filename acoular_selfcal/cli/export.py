@@ -59,7 +59,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         '--mics',
         metavar='GEOMETRY',
-        help='with --geometry: the stated geometry, for a calibration that does not record its masked channels',
+        help='the stated geometry, for --geometry from a calibration that does not record its masked channels',
     )
     parser.add_argument('--mics-unit', choices=METRES_PER_UNIT, help='if that geometry states none (default: m)')
     parser.set_defaults(run=run_export)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .arrays import Array
+from .interpolation import interpolated_rows
 from .reference import fit_lines
 
 #: The error that a channel may have where nothing is known: 1 dB and 7°, or what the solved bins suggest if more.
@@ -20,17 +21,15 @@ def fill_gaps(known: Array, wanted: Array, values: Array, std: Array, *, is_phas
     intercept, slope = _lasting_part(known, values, is_phase)
     rest = values - intercept - np.outer(known, slope)
     position = np.interp(wanted, known, np.arange(len(known)))
-    below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
-    share = (position - below)[:, None]
     inside = np.clip(wanted, known[0], known[-1])
     fade = (np.minimum(wanted, inside) / np.maximum(wanted, inside)).clip(0)[:, None]
-    filled = intercept + np.outer(wanted, slope) + fade * ((1 - share) * rest[below] + share * rest[above])
+    filled = intercept + np.outer(wanted, slope) + fade * interpolated_rows(known, wanted, rest)
 
     nearest = known[np.rint(position).astype(int)]
     remoteness = (1 - np.minimum(wanted, nearest) / np.maximum(wanted, nearest)).clip(0, 1)[:, None]
     spread = np.maximum(np.sqrt(np.mean(rest**2, axis=0)), _UNKNOWN)
     growth = np.maximum(wanted / inside, 1)[:, None] if is_phase else 1
-    return filled, np.hypot(((1 - share) * std[below] + share * std[above]) * growth, 2 * remoteness * spread)
+    return filled, np.hypot(interpolated_rows(known, wanted, std) * growth, 2 * remoteness * spread)
 
 
 def _lasting_part(frequencies: Array, values: Array, is_phase: bool) -> tuple[Array, Array]:

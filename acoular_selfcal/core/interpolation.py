@@ -18,3 +18,11 @@ def interpolate_gains(frequencies: Array, gains: Array, delays: Array, wanted: A
     logarithm = np.log(np.abs(rest)) + 1j * np.unwrap(np.angle(rest), axis=0)
     curves = np.column_stack([np.interp(wanted, known, curve) for curve in logarithm.T])
     return np.exp(curves - 2j * np.pi * np.outer(wanted, delays))
+
+
+def interpolated_rows(frequencies: Array, wanted: Array, values: Array) -> Array:
+    """Return the rows of `values` at other frequencies, linear between them and constant beyond."""
+    position = np.interp(wanted, frequencies, np.arange(len(frequencies)))
+    below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
+    share = (position - below).reshape(-1, *[1] * (values.ndim - 1))
+    return (1 - share) * values[below] + share * values[above]

@@ -1,5 +1,7 @@
 """Figures of merit that are the same for every estimator: misfit and maps, before and after."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .arrays import Array, adjoint, diagonals, power, ratio, remove_gains, row_products
@@ -9,16 +11,17 @@ from .model.manifold import Manifold
 from .problem import Take
 
 
-def unexplained(take: Take, frequencies: Array, manifold: Manifold, sources: Array, gains: Array) -> Array:
+def unexplained(take: Take, frequencies: Array, waves: Callable[[Array], Array], gains: Array) -> Array:
     """Return the squared cross-spectra per bin and channel (4, F, Q): residual and total before, then after.
 
+    `waves` gives the sources' transfer functions (F, N, Q) at some frequencies.
     The sources' powers and correlations are fitted anew each time, by least squares without the diagonal.
     """
 
     def measure(bins: Array) -> tuple[Array, ...]:
         csm = take.csm[bins]
         csm = csm * ratio(1.0, diagonals(csm).mean(axis=1))[:, None, None]
-        steering = manifold.finite_steering(frequencies[bins], sources).swapaxes(1, 2)
+        steering = waves(frequencies[bins]).swapaxes(1, 2)
         basis = _span(steering)
         csm[:, np.arange(csm.shape[1]), np.arange(csm.shape[1])] = 0
         squared = power(csm)

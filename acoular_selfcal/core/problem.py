@@ -8,9 +8,13 @@ import numpy as np
 
 from .arrays import Array
 from .model.manifold import Manifold
+from .model.wavefronts import refined_steering
 
 #: Wraps the items of a long loop, given with a label, to show its progress.
 Progress = Callable[[Iterable[Any], str], Iterable[Any]]
+
+#: Reads a recording again from its start, and yields pieces (samples, channels) of the given channels.
+Samples = Callable[[Array], Iterable[Array]]
 
 
 def no_progress(items: Iterable[Any], label: str) -> Iterable[Any]:
@@ -33,6 +37,11 @@ class Take:
     snapshots: Callable[[float], Array] | None = None
     #: The window applied to each block, one value per sample. None if unknown.
     window: Array | None = None
+    #: The samples behind the CSM, and their number. None where the CSM is all there is.
+    samples: Samples | None = None
+    num_samples: int = 0
+    #: Whether the CSM is that of the direct sound alone, on a scale of its own in each bin.
+    is_direct: bool = False
     #: Set by the pipeline: where in each bin its power is centred, in Hz, and whether the bin holds a signal, (F).
     centroids: Array | None = None
     usable: Array | None = None
@@ -84,6 +93,14 @@ class Estimate:
     phases: Array | None = None
     #: Sensor noise before the gains, (F, Q).
     noise_powers: Array | None = None
+    #: On a grid of directions: each source's distance from the array's centre, (N). None for plane waves.
+    source_ranges: Array | None = None
+    #: How far the channels are from their stated places, and the standard errors of that, (3, Q). None if held.
+    displacements: Array | None = None
+    displacement_std: Array | None = None
+    #: The speed of sound, and its standard error. None if held.
+    speed_of_sound: float | None = None
+    speed_of_sound_std: float = 0.0
     #: Channels that no gain repairs, each with its reason.
     bad_channels: dict[int, str] = field(default_factory=dict)
     #: Why the result should not be used. Any entry makes it unreliable.
@@ -92,6 +109,19 @@ class Estimate:
     notes: tuple[str, ...] = ()
     #: The method's own results, each with the bins along its first axis: 'spectrum' (F, D), 'tightness' (F), ...
     diagnostics: dict[str, Array] = field(default_factory=dict)
+
+    def steering(self, manifold: Manifold, frequencies: Array, take: int | None = None) -> Array:
+        """Return the transfer functions (F, N, Q) of one take's sources, or of all, in the refined geometry.
+
+        A manifold with further channels than the solver saw gets the stated positions.
+        """
+        takes = np.zeros(self.source_positions.shape[1], int) if self.source_takes is None else self.source_takes
+        chosen = np.ones(len(takes), bool) if take is None else takes == take
+        nearness = np.zeros(len(takes)) if self.source_ranges is None else 1 / self.source_ranges
+        slowness = manifold.speed_of_sound / (self.speed_of_sound or manifold.speed_of_sound)
+        moved = self.displacements if manifold.sensors.count == self.gains.shape[1] else None
+        points = self.source_positions[:, chosen]
+        return refined_steering(manifold, frequencies * slowness, points, nearness[chosen], moved)
 
 
 def no_estimate(problem: Problem, *doubts: str) -> Estimate:

@@ -1,5 +1,6 @@
 """Complete an estimator's answer to the fields of a calibration, for all bins and channels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from .screening.preparation import Prepared
 #: Errors in nepers and radians: of a channel about which nothing is known, and of a calibration that is of no use.
 _NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))
 _USELESS = (1.5 / DB_PER_NEPER, np.radians(12))
+#: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
+_BEST_BINS = 0.25
 
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
@@ -58,7 +61,8 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
             name: _in_all_bins(prepared, np.asarray(values)) for name, values in estimate.diagnostics.items()
         },
         **scene,
-        **_misfits(prepared, estimate.source_positions, scene['source_takes'], gains),
+        **_geometry(prepared, estimate),
+        **_misfits(prepared, estimate, scene['source_takes'], gains),
         **_maps(prepared, gains),
     }
 
@@ -103,11 +107,32 @@ def _scene(prepared: Prepared, estimate: Estimate, gains: Array) -> dict[str, Ar
     }
 
 
+def _geometry(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
+    """Return what the estimator refined. Channels that it did not see stay as stated."""
+    positions = prepared.whole.manifold.sensors.positions
+    refined, std = positions.copy(), np.zeros(positions.shape)
+    if estimate.displacements is not None:
+        refined[:, prepared.channels] += estimate.displacements
+        std[:, prepared.channels] = estimate.displacement_std
+        # The channels of a vector sensor share one place, also those that were left out.
+        together = prepared.whole.manifold.sensors.distances[:, prepared.channels] == 0
+        placed = together.any(axis=1)
+        partners = prepared.channels[together.argmax(axis=1)][placed]
+        refined[:, placed], std[:, placed] = refined[:, partners], std[:, partners]
+    return {
+        'refined_positions': refined,
+        'position_std': std,
+        'speed_of_sound': estimate.speed_of_sound or prepared.whole.manifold.speed_of_sound,
+        'speed_of_sound_std': estimate.speed_of_sound_std,
+        'source_ranges': estimate.source_ranges,
+    }
+
+
 def _too_uncertain(logs: Array, errors: Array) -> tuple[str, ...]:
     """Return a doubt if the errors are large, and larger than the correction itself."""
     if not logs.size:
         return ()
-    level, phase = np.minimum(np.median(errors, axis=(1, 2)), _NO_IDEA)
+    level, phase = np.minimum(np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1), _NO_IDEA)
     if level < max(_USELESS[0], logs.real.std()) and phase < max(_USELESS[1], logs.imag.std()):
         return ()
     return (
@@ -116,14 +141,14 @@ def _too_uncertain(logs: Array, errors: Array) -> tuple[str, ...]:
     )
 
 
-def _misfits(prepared: Prepared, sources: Array, source_takes: Array, gains: Array) -> dict[str, Array]:
+def _misfits(prepared: Prepared, estimate: Estimate, source_takes: Array, gains: Array) -> dict[str, Array]:
     """Return the unexplained share per bin and per channel; 1 where nothing was fitted."""
     per_bin, per_channel = np.ones((2, gains.shape[0])), np.ones((2, gains.shape[1]))
-    if sources.size:
+    if source_takes.size:
         part = prepared.problem()
         fitted = gains[np.ix_(prepared.bins, prepared.channels)]
         squares = sum(
-            unexplained(take, part.frequencies, part.manifold, sources[:, source_takes == index], fitted)
+            unexplained(take, part.frequencies, partial(estimate.steering, part.manifold, take=index), fitted)
             for index, take in enumerate(part.takes)
             if (source_takes == index).any()
         )
@@ -148,6 +173,9 @@ def _maps(prepared: Prepared, gains: Array) -> dict[str, Array]:
         chosen = np.unique(np.abs(part.frequencies - top / np.array([[4], [2], [1]])).argmin(axis=1))
         frequencies, fitted = part.frequencies[chosen], gains[np.ix_(prepared.bins, prepared.channels)]
         maps = np.array(
-            [maps_before_and_after(part.takes[0].csm[i], part.frequencies[i], part.manifold, fitted[i]) for i in chosen]
+            [
+                maps_before_and_after(part.takes[0].csm[i], float(part.frequencies[i]), part.manifold, fitted[i])
+                for i in chosen
+            ]
         )
     return {'map_frequencies': frequencies, 'maps_before': maps[:, 0], 'maps_after': maps[:, 1]}

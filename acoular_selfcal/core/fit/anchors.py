@@ -9,13 +9,11 @@ from ..arrays import Array, diagonals, power, ratio
 from ..model.leakage import autocorrelation
 from ..problem import Problem
 from .alignment import first_levels
-from .assessment import Band
+from .assessment import SMALL_ARRAY, Band
 from .scene import Scene, Space
-from .state import Fit, on_lines
+from .state import BROADBAND, Fit, on_lines
 
 _MOST_ANCHORS = 12
-#: A band has this many bins, at least, before a delay can be told from a phase.
-BROADBAND = 12
 
 
 def anchor_bins(problem: Problem) -> Array:
@@ -42,9 +40,11 @@ def anchor_bins(problem: Problem) -> Array:
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
 
-def empty_fit(problem: Problem, logs: Array | None = None, suggested: Array | None = None) -> Fit:
+def empty_fit(problem: Problem, logs: Array | None = None, suggested: Array | None = None, near: bool = False) -> Fit:
     """Return the anchor bins with the known sources at levelled gains, or with another estimator's suggestions."""
-    space, bins = Space(problem.manifold), anchor_bins(problem)
+    # In a few bins, a small array cannot tell the sources' curvature from its own phases, unless the data insist.
+    near |= len(problem.frequencies) >= BROADBAND or problem.manifold.sensors.count > SMALL_ARRAY
+    space, bins = Space(problem.manifold, near), anchor_bins(problem)
     bands = tuple(Band(problem, space, index, bins) for index in range(len(problem.takes)))
     scenes = tuple(
         Scene(

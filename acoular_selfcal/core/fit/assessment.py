@@ -1,5 +1,6 @@
 """Fit the powers of one take in a set of bins, and say how well the model does there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from ..model.information import Information, diagonal_information, exact_informa
 from ..model.powers import improved_field
 from ..problem import Problem
 from ..screening.averages import MOST_AVERAGES
+from .lines import line_shapes
 from .scene import COMPACT, Scene, Space
 
 #: Full Fisher matrices are used up to this many channels, and for more if there are few bins.
-_SMALL_ARRAY = 24
+SMALL_ARRAY = 24
 _AFFORDABLE = 1.2e5
 
 
@@ -32,25 +34,24 @@ class Band:
     loading: float = 1e-4
     #: Whether the noise is the same share of every channel's level, rather than free in each.
     tied_noise: bool = False
-    #: Use full Fisher matrices although they are costly.
-    thorough: bool = False
-
-    @property
-    def exact(self) -> bool:
-        """Whether full Fisher matrices are used."""
-        return self.thorough or self.small
 
     @property
     def small(self) -> bool:
         """Whether full Fisher matrices are affordable in all bins."""
         size = self.problem.manifold.sensors.count
-        return size <= _SMALL_ARRAY or size**3 * len(self.problem.frequencies) * len(self.problem.takes) <= _AFFORDABLE
+        return size <= SMALL_ARRAY or size**3 * len(self.problem.frequencies) * len(self.problem.takes) <= _AFFORDABLE
 
     @cached_property
     def frequencies(self) -> Array:
         """Where the power in each bin is centred."""
         centroids = self.problem.takes[self.index].centroids
         return (self.problem.frequencies if centroids is None else centroids)[self.bins]
+
+    @property
+    def ramp(self) -> Array:
+        """Each bin's frequency over the highest of the problem; zero if there is no other to show a delay."""
+        frequencies = self.problem.frequencies
+        return frequencies[self.bins] / frequencies[-1] * (len(frequencies) > 1)
 
     @cached_property
     def averages(self) -> Array:
@@ -108,12 +109,14 @@ class Batch:
     """A few rows of a band, at given gains."""
 
     def __init__(self, band: Band, rows: Array, scene: Scene, logs: Array, slowness: float) -> None:
-        self.band, self.scene = band, scene
+        self.band, self.rows, self.scene = band, rows, scene
         self.csm = band.csm(rows)
         self.frequencies = band.frequencies[rows] * slowness
         self.gains = np.exp(logs[rows])
         self.steering = band.space.steering(self.frequencies, scene.positions)
         self.parts = (self.gains[..., None] * self.steering)[None]
+        if scene.flaws is not None:
+            self.parts = self.parts * np.exp(np.tensordot(line_shapes(band.ramp)[rows], scene.flaws, 1))
         if scene.tapers is not None:
             self.parts = self.parts * scene.tapers[:, None]
         self.pattern = band.levels[rows] if band.tied_noise else None
@@ -124,7 +127,7 @@ class Batch:
     def model(self, field: Field) -> Model:
         """Return the model with the given powers."""
         crowded = self.pattern is not None or 2 * len(self.parts) * self.scene.count > self.csm.shape[1]
-        if self.band.exact or self.scene.diffuse or crowded:
+        if self.band.small or self.scene.diffuse or crowded:
             return Model(self.csm, self.parts, self.coherence, field)
         return LowRankModel(self.csm, self.parts, field)
 
@@ -136,15 +139,15 @@ class Batch:
             )
         return self.model(field)
 
-    def information(self, model: Model, moving: bool, with_speed: bool) -> Information:
+    def information(self, model: Model, moving: bool) -> Information:
         """Return the information on the gains, and on the positions if the sources are `moving`."""
         slopes, owners = self.steering[..., :0], np.zeros(0, int)
         if moving:
-            slopes, owners = self.band.space.slopes(self.frequencies, self.scene, self.steering, with_speed)
+            slopes, owners = self.band.space.slopes(self.frequencies, self.scene, self.steering, with_speed=False)
             slopes *= self.gains[..., None]
             if self.scene.tapers is not None:
                 slopes *= self.scene.tapers[0][:, owners]
-        if self.band.exact:
+        if self.band.small:
             return exact_information(model, self.scene.correlated, slopes, owners, self.pattern)
         return diagonal_information(model, slopes, owners, self.pattern is not None)
 
@@ -158,35 +161,47 @@ def assess(
     slowness: float = 1.0,
     steps: int = 1,
     moving: bool = False,
-    with_speed: bool = False,
     stiff: bool = False,
 ) -> Assessment:
-    """Improve the field at the (F, Q) log gains. `slowness` is the stated speed of sound over the true one."""
-    size = logs.shape[1]
-    freedom = degrees_of_freedom(size, scene) + stiff * (2 * size - 2)
+    """Improve the field at the (F, Q) log gains. `slowness` is the stated speed of sound over the true one.
+
+    Gains that are `stiff` over the band use up no degrees of freedom in a bin.
+    """
 
     def work(rows: Array) -> tuple[Array, ...]:
         batch = Batch(band, rows, scene, logs, slowness)
         model = batch.settled(field[rows], steps)
-        fitted = model.field
-        misfit = band.averages[rows] * np.maximum(model.scatter(), 0) / freedom
-        return (
-            fitted.powers,
-            fitted.diffuse,
-            fitted.noise,
-            model.cost(),
-            misfit,
-            *batch.information(model, moving, with_speed),
-        )
+        return *_outcome(batch, model, stiff), model.cost(), *batch.information(model, moving)
 
+    columns = _in_batches(work, band, scene)
+    return Assessment(Field(*columns[:3]), columns[4], columns[3], Information(*columns[5:]))
+
+
+def settle(
+    band: Band, scene: Scene, logs: Array, field: Field, *, slowness: float, steps: int, stiff: bool
+) -> tuple[Field, Array]:
+    """Return only the field and the misfit of `assess`, which costs far less."""
+
+    def work(rows: Array) -> tuple[Array, ...]:
+        batch = Batch(band, rows, scene, logs, slowness)
+        return _outcome(batch, batch.settled(field[rows], steps), stiff)
+
+    columns = _in_batches(work, band, scene)
+    return Field(*columns[:3]), columns[3]
+
+
+def _outcome(batch: Batch, model: Model, stiff: bool) -> tuple[Array, ...]:
+    """Return the parts of the model's field, and its misfit."""
+    freedom = degrees_of_freedom(model.size, batch.scene) + stiff * (2 * model.size - 2)
+    misfit = batch.band.averages[batch.rows] * np.maximum(model.scatter(), 0) / freedom
+    return model.field.powers, model.field.diffuse, model.field.noise, misfit
+
+
+def _in_batches(work: Callable[[Array], tuple[Array, ...]], band: Band, scene: Scene) -> tuple[Array, ...]:
     if scene.diffuse:
         _ = band.coherence  # Computed once, before the threads need it.
-    columns = map_bins(
-        work,
-        np.arange(len(band.bins)),
-        size**2 * (8 if band.exact else 3 if scene.diffuse or scene.count > COMPACT else 1),
-    )
-    return Assessment(Field(*columns[:3]), columns[3], columns[4], Information(*columns[5:]))
+    matrices = 8 if band.small else 3 if scene.diffuse or scene.count > COMPACT else 1
+    return map_bins(work, np.arange(len(band.bins)), band.problem.manifold.sensors.count**2 * matrices)
 
 
 def degrees_of_freedom(size: int, scene: Scene) -> float:

@@ -5,24 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, robust_variance
+from ..interpolation import interpolated_rows
 from ..model.covariance import Field
 from ..model.information import as_complex, as_real
-from .state import Fit, on_lines
+from .refinement import refine
+from .scene import COMPACT
+from .state import FREE, Fit, on_lines, with_tapers
+
+_GUIDES = 32
 
 
-def interpolated(frequencies: Array, wanted: Array, values: Array) -> Array:
-    """Return the rows of `values` at other frequencies, linear between them and constant beyond."""
-    position = np.interp(wanted, frequencies, np.arange(len(frequencies)))
-    below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
-    share = (position - below).reshape(-1, *[1] * (values.ndim - 1))
-    return (1 - share) * values[below] + share * values[above]
-
-
-def in_bins(fit: Fit, bins: Array, thorough: bool = False) -> Fit:
+def in_bins(fit: Fit, bins: Array) -> Fit:
     """Return the same scenes in other bins, with gains and powers carried over as a start."""
     problem = fit.bands[0].problem
     old, new = problem.frequencies[fit.bands[0].bins], problem.frequencies[bins]
-    bands = tuple(replace(band, bins=bins, thorough=thorough) for band in fit.bands)
+    bands = tuple(replace(band, bins=bins) for band in fit.bands)
     if np.array_equal(old, new):
         return fit.changed(
             bands=bands, fields=tuple(assessment.field[np.arange(len(bins))] for assessment in fit.assessments)
@@ -31,14 +28,34 @@ def in_bins(fit: Fit, bins: Array, thorough: bool = False) -> Fit:
     for before, band, assessment in zip(fit.bands, bands, fit.assessments, strict=True):
         field, scale = assessment.field, np.median(before.levels, axis=1)
         rescale = np.median(band.levels, axis=1)
-        powers = interpolated(old, new, field.powers * np.eye(field.powers.shape[1]) / scale[:, None, None])
-        noise = interpolated(old, new, field.noise / before.levels) * band.levels
+        powers = interpolated_rows(old, new, field.powers * np.eye(field.powers.shape[1]) / scale[:, None, None])
+        noise = interpolated_rows(old, new, field.noise / before.levels) * band.levels
         fields.append(
-            Field(powers * rescale[:, None, None], interpolated(old, new, field.diffuse / scale) * rescale, noise)
+            Field(powers * rescale[:, None, None], interpolated_rows(old, new, field.diffuse / scale) * rescale, noise)
         )
     moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=2)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
     # What one bin shows need not hold between it and the next, least of all in a room.
     limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * (not fit.is_flawed())
     deviation = deviation.clip(-limit, limit)
-    return replace(moved, logs=on_lines(fit.lines, moved.ramp) + as_complex(interpolated(old, new, deviation)))
+    return replace(moved, logs=on_lines(fit.lines, moved.ramp) + as_complex(interpolated_rows(old, new, deviation)))
+
+
+def in_guide_bins(fit: Fit) -> Fit:
+    """Return the fit with free gains, refined in enough bins to check the channels and to settle the geometry."""
+    size, count = fit.logs.shape[1], len(fit.bands[0].problem.frequencies)
+    deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
+    scatter = 2 * float(np.sqrt(robust_variance(deviation.ravel())))
+    if not fit.is_broadband:
+        if count > 2:
+            fit = fit.changed(scatter=np.clip(scatter, FREE / 10, FREE))
+        return refine(with_tapers(fit), 30, 0.02)
+    if max(scene.count for scene in fit.scenes) > COMPACT:
+        return fit
+    guides = min(count, max(2**21 // size**2, len(fit.ramp)), _GUIDES)
+    # The upper bins tell most about the positions.
+    bins = np.unique(
+        (np.linspace(0, 1, guides + 1)[1:] ** (0.75 if guides < count / 2 else 1) * count - 0.5).astype(int)
+    )
+    scatter = FREE / 4 if fit.is_flawed() else float(np.clip(scatter, FREE / 4, FREE))
+    return refine(with_tapers(replace(in_bins(fit, bins), scatter=scatter)), 3, 2.0)

@@ -1,138 +1,176 @@
-"""Turn the readings of the single bins into the correction to apply, with its errors."""
+"""Refine gains, sources and geometry together, and give the correction with its errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, ratio, robust_variance
-from ..verdict.audit import has_grouped_delays
-from .disagreement import Disagreement, disagreement
+from ..arrays import Array, ratio
+from ..model.covariance import Field
+from .assessment import settle
+from .band import in_bins
+from .joint import Evidence, JointModel
+from .lines import fitted_lines, line_shapes
+from .paths import measure_paths
 from .pooling import Pooled, pool
-from .readings import Readings
-from .realism import Residue, bin_overlap, distortion, error_inflation
-from .refinement import Leeway, leeway
-from .shrinkage import shrink, shrink_bins
+from .readings import Readings, read_gains
+from .scatter import bin_overlap, error_inflation
 from .state import Fit
 from .trend import Trend
+from .unknowns import SENSOR
+from .variance_components import Posterior
 
 #: In nepers and radians: about 0.2 dB and 1°.
 _NOTEWORTHY = 0.02
-#: A flaw too slight to show in the misfit, such as a wrong speed of sound, bends levels and phases by less than this,
-#: and nearly all of that is trend.
-_SLIGHT, _ALL_TREND = (0.02, 0.2), 0.9
-#: Without full Fisher matrices the curvature of the positions is an upper bound; simulations put it near this share.
-_SHORTCUT_OPTIMISM = 0.7
-#: The spread to expect of sensors where the array is too small to show it.
-_USUAL_DRIFT = 0.15
+#: The most rounds in the guide bins, and in all bins.
+_GUIDE_ROUNDS, _FULL_ROUNDS = 6, 3
+#: A step is linear enough to be the last if it changes the gains by less than this, RMS, in nepers and radians.
+_LINEAR = 0.03
+#: Flaws that are smooth over frequency show in no scatter. As for the lines, there is a path's and a channel's, each
+#: taken to be as large as those that do.
+_SMOOTH_FLAWS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The final log gains and their variances, level first and phase second, (2, F, Q)."""
+    """The final log gains and their variances, level first and phase second, (2, F, Q), and what goes with them."""
 
     logs: Array
     variance: Array
-    #: The pooled log gains before any shrinking, complex (F, Q), and their variance.
-    pooled: Array
-    pooled_variance: Array
-    #: The step of the sources that goes with them.
-    move: Array
-    disagreement: Disagreement
-    #: The variance of the delays between the channels, as phase at the top of the band, before any shrinking.
-    delay_spread: float
+    #: The refined sources and geometry, in all bins.
+    fit: Fit
+    readings: Readings
+    #: The standard errors of the displacements (3, Q), or None if the positions are held, and of the log slowness.
+    displacement_std: Array | None
+    slowness_std: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
     left_open: bool
     trend_left: bool
-    #: Whether a large correction was kept although it is all trend.
-    all_trend: bool
 
 
-def correct(fit: Fit, readings: Readings, residue: Residue, pooling: bool) -> Correction:
-    """Pool, shrink, and keep the sound field's own distortions out of the gains."""
+def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:
+    """Bring sources, geometry and the gains' lines near their optimum in a few bins. Also return the spreads."""
+    shapes, spreads = line_shapes(fit.ramp), None
+    if not fit.is_broadband:
+        return fit, spreads
+    lines = fitted_lines(fit.logs, fit.ramp)
+    curves = (fit.logs - shapes @ lines) * (not fit.is_flawed())
+    fit = fit.changed(logs=shapes @ lines + curves, unsettled=2)
+    for _ in range(_GUIDE_ROUNDS):
+        fields, misfit = _settled_fields(fit)
+        model = _joint_model(replace(fit, fields=fields), lines, misfit, np.ones(len(shapes)), 1.0, position_tolerance)
+        posterior = model.solve(spreads)
+        spreads, before, (fit, lines) = posterior.logs, fit, model.stepped(posterior)
+        fit = replace(fit, logs=shapes @ lines + curves)
+        if _change(fit, before) < _LINEAR:
+            break
+    level = lines[0] + lines[1] * shapes[:, 1].real.mean()
+    return replace(fit, lines=np.array([level, lines[2], lines[3]])), spreads
+
+
+def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: float | None) -> Correction:
+    """Read the gains in all bins, pool them over frequency, and split their lines into sensors, geometry and flaws."""
     problem = fit.bands[0].problem
-    frequencies, references = problem.frequencies, list(problem.references)
-    overlap = bin_overlap(fit, readings)
-    inflation = error_inflation(fit, readings, residue, overlap)
-    values = np.array([readings.logs.real, readings.logs.imag])
-    precision = np.array(np.split(readings.precision, 2, axis=1)) / inflation[:, None]
-    pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
+    fit = in_bins(fit, np.arange(len(problem.frequencies)))
+    shapes = line_shapes(fit.ramp)
+    for _ in problem.progress(range(_FULL_ROUNDS), 'Fitting the gains'):
+        readings = read_gains(fit)
+        overlap = bin_overlap(fit, readings)
+        roughness, inflation = error_inflation(fit, readings, overlap)
+        values = np.array([readings.logs.real, readings.logs.imag])
+        precision = np.array(np.split(readings.precision, 2, axis=1)) / roughness[:, None]
+        if not readings.has_witnesses:
+            precision /= 1 + _SMOOTH_FLAWS * _flawed_share(fit, readings.misfit, inflation, overlap)
+        pooled = [pool(problem.frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
+        curves = pooled[0].curves + 1j * pooled[1].curves
+        lines = fitted_lines(pooled[0].basis @ pooled[0].lines + 1j * pooled[1].basis @ pooled[1].lines, fit.ramp)
+        before, fit = fit, replace(fit, logs=shapes @ lines + curves, fields=readings.fields, unsettled=1)
+        fields, misfit = _settled_fields(fit)
+        model = _joint_model(replace(fit, fields=fields), lines, misfit, inflation, overlap, position_tolerance)
+        posterior = model.solve(spreads)
+        spreads = posterior.logs
+        applied = model.restrained(posterior)
+        fit, lines = model.stepped(applied)
+        fit = replace(fit, logs=shapes @ lines + curves)
+        # A resonance of a single channel, too, takes more than one step.
+        change = np.abs(fit.logs - before.logs) ** 2 - 9 * (pooled[0].curve_variance + pooled[1].curve_variance)
+        if _change(fit, before) < 2 * _LINEAR and change.max() < (8 * _LINEAR) ** 2:
+            break
 
-    # The positions rest on the fit's own bins, which share their errors only if they are close together.
-    bins = fit.bands[0].bins
-    crowding = np.maximum(inflation[bins] / np.gradient(bins), 1) if len(bins) > 1 else np.ones(1)
-    differing = disagreement(fit, crowding)
-    worth = fit.weights * (1 if fit.bands[0].exact else _SHORTCUT_OPTIMISM)
-    freedom = leeway(fit, worth / crowding / max(differing.factor, fit.discount))
-    shapes = np.column_stack([np.ones(len(frequencies)), frequencies / frequencies[-1] * (len(frequencies) > 1)])
-    parts = [
-        _Lines(pooled[0], shapes[:, :1], freedom.sensitivity[:1], differing.level, fit.held),
-        _Lines(pooled[1], shapes, freedom.sensitivity[1:], differing.delay, fit.held),
-    ]
-    shrunk = shrink(
-        np.concatenate([part.values for part in parts]),
-        np.concatenate([part.noise for part in parts]),
-        np.concatenate([part.sensitivity for part in parts]),
-        np.concatenate([part.usual for part in parts]),
-        freedom,
-        references,
-    )
-
+    covariance, displacement_std, slowness_std = model.errors(posterior, applied)
     logs, variance = np.empty((2, *values.shape))
-    for index, (part, rows) in enumerate(zip(parts, np.split(np.arange(len(shrunk.values)), 2), strict=True)):
-        if pooling or len(frequencies) == 1:
-            logs[index] = part.basis @ shrunk.values[rows] + pooled[index].curves
-            variance[index] = part.basis**2 @ shrunk.variance[rows] + _relative(pooled[index].curve_variance, fit)
-        else:
-            noise = np.where(precision[index] > 0, ratio(1 / overlap, precision[index]), 1e6)
-            logs[index], own = shrink_bins(values[index] + part.basis @ (part.sensitivity @ shrunk.move), noise)
-            variance[index] = _relative(own, fit)
-        wandering = np.einsum('kqx,lqx->klq', shrunk.loadings[rows], shrunk.loadings[rows])
-        variance[index] += np.einsum('fk,klq,fl->fq', part.basis, wandering, part.basis)
-
-    whole = logs.copy()
-    all_trend = _discount_trends(fit, distortion(fit, residue), logs, variance)
-    trend_left = bool(np.sqrt(np.mean((whole - logs) ** 2, axis=(1, 2)).max()) > _NOTEWORTHY)
-
-    if not fit.is_consistent() and any(scene.correlated for scene in fit.scenes):
-        # Coherent reflections that the model misses bend the gains a little, and within their error bars.
-        within = np.mean(logs.var(axis=2), axis=1) < np.minimum(4 * variance.mean(axis=(1, 2)), _USUAL_DRIFT**2 / 4)
-        variance[within] += logs[within] ** 2
-        logs[within] = 0
-
-    level, phase = (part.basis @ part.lines + part.curves for part in pooled)
-    slopes = np.linalg.lstsq(shapes, phase, rcond=None)[0][1] + freedom.sensitivity[2] @ shrunk.move
+    trend_left = False
+    for index, part in enumerate((slice(0, 2), slice(2, 4))):
+        basis = (shapes.real + shapes.imag)[:, part]
+        curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
+        own = own * (inflation / roughness)[:, None]
+        trend = Trend(curve, problem.manifold.sensors)
+        logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
+        variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(own, fit)
+        variance[index] += trend.foreign * trend.chance[:, None]
+        trend_left |= trend.foreign * trend.values.std() > _NOTEWORTHY
     return Correction(
         logs,
         variance,
-        level + 1j * phase,
-        np.sum([part.basis**2 @ part.line_variance + part.curve_variance for part in pooled], axis=0),
-        shrunk.move,
-        differing,
-        delay_spread=float(robust_variance(slopes - np.median(slopes))),
-        left_open=_is_left_open(fit, freedom, shapes.mean(axis=0), float(np.median(variance[1]))),
+        fit,
+        readings,
+        displacement_std if model.refines_positions else None,
+        slowness_std,
+        left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
-        all_trend=all_trend,
     )
 
 
-def _discount_trends(fit: Fit, possible: Array, logs: Array, variance: Array) -> bool:
-    """Take the sound field's trends out of the logs, in place. Return whether a suspicious one had to stay."""
-    problem, suspicious = fit.bands[0].problem, False
-    lone_source = sum(scene.count for scene in fit.scenes) == 1
-    anchored = len(problem.references) > 1 or any(scene.num_known for scene in fit.scenes)
-    for index, is_phase in enumerate((False, True)):
-        trend = Trend(logs[index], problem.manifold.sensors, possible)
-        explained = anchored or (is_phase and has_grouped_delays(fit))
-        pure = trend.share > _ALL_TREND and not explained
-        unsound = not fit.is_consistent() if is_phase else fit.is_flawed()
-        if pure and (trend.rms < _SLIGHT[index] or lone_source or unsound):
-            logs[index], added = trend.removed()
-        else:
-            # Half an array that is late is three quarters trend, and must not pass for the field's doing.
-            logs[index], added = trend.reduced(lone_source and not explained and (not is_phase or trend.share > 0.8))
-            suspicious |= pure and is_phase
-        variance[index] += added
-    return suspicious
+def is_far_off(fit: Fit) -> bool:
+    """Whether some channel has moved by more than a quarter of a wavelength at the middle of the band."""
+    band, moved = fit.bands[0], fit.bands[0].space.displacements
+    wavelength = band.problem.manifold.speed_of_sound / np.median(band.problem.frequencies)
+    return moved is not None and bool(np.linalg.norm(moved, axis=0).max() > wavelength / 4)
+
+
+def _settled_fields(fit: Fit) -> tuple[tuple[Field, ...], Array]:
+    """Return each take's field at the fit's gains, and the misfit (T, F)."""
+    found = [
+        settle(band, scene, fit.logs, field, slowness=fit.slowness, steps=fit.unsettled, stiff=fit.is_broadband)
+        for band, scene, field in zip(fit.bands, fit.scenes, fit.fields, strict=True)
+    ]
+    return tuple(field for field, _ in found), np.array([misfit for _, misfit in found])
+
+
+def _joint_model(
+    fit: Fit, lines: Array, misfit: Array, inflation: Array, overlap: float, position_tolerance: float | None
+) -> JointModel:
+    """Measure the paths. Each bin counts by its averages, over its misfit (T, F) and its `inflation` (F)."""
+    weights = np.array([band.weights(own) for band, own in zip(fit.bands, misfit, strict=True)]) / inflation
+    paths = {
+        index: measure_paths(fit, index, weights[index])
+        for index, scene in enumerate(fit.scenes)
+        if scene.count and weights[index].any()
+    }
+    flawed = np.sqrt(_flawed_share(fit, misfit, inflation, overlap))
+    return JointModel(Evidence(fit, lines, paths, float(flawed), position_tolerance))
+
+
+def _flawed_share(fit: Fit, misfit: Array, inflation: Array, overlap: float) -> float:
+    """Return the share of a typical bin's error variance that is not sampling noise."""
+    weights = np.array([band.weights(own) for band, own in zip(fit.bands, misfit, strict=True)]) / inflation
+    nominal = np.array([band.averages for band in fit.bands]) / overlap
+    return float(np.clip(1 - np.median(weights[nominal > 0] / nominal[nominal > 0]), 0, 1))
+
+
+def _change(fit: Fit, before: Fit) -> float:
+    """Return by how much the gains or the displacements' phases have changed, RMS over channels and bins."""
+    change = fit.logs - before.logs
+    new, old = (one.bands[0].space.displacements for one in (fit, before))
+    moved = 0 if new is None else np.sqrt(np.mean((new - (0 if old is None else old)) ** 2))
+    wavenumber = 2 * np.pi * fit.bands[0].frequencies.mean() / fit.bands[0].space.manifold.speed_of_sound
+    return float(np.hypot(np.sqrt(change.var(axis=1).mean()), wavenumber * moved))
+
+
+def _curves(pooled: Pooled, values: Array, precision: Array, pooling: bool) -> tuple[Array, Array]:
+    """Return what is added to the lines (F, Q), and its variance."""
+    if pooling or len(values) == 1:
+        return pooled.curves, pooled.curve_variance
+    return (values - pooled.basis @ pooled.lines) * (precision > 0), np.where(precision > 0, ratio(1.0, precision), 1e6)
 
 
 def _relative(variance: Array, fit: Fit) -> Array:
@@ -143,33 +181,11 @@ def _relative(variance: Array, fit: Fit) -> Array:
     return variance + variance[:, references].mean(axis=1, keepdims=True) / len(references)
 
 
-def _is_left_open(fit: Fit, freedom: Leeway, mid_band: Array, variance: float) -> bool:
-    """Whether the data alone would leave the phases far less certain than the smallest correction does."""
-    if not fit.held and len(fit.bands[0].problem.references) > 3:
-        return False
-    phases = np.tensordot(mid_band, freedom.sensitivity[1:], 1)
-    phases -= phases.mean(axis=0)
-    alone = np.sum(phases.T * np.linalg.solve(freedom.information, phases.T)) / len(phases)
-    return bool(alone > 2 * variance + _NOTEWORTHY**2)
-
-
-class _Lines:
-    """The lines of one quantity, in coordinates in which neither their noise nor their spread is correlated."""
-
-    def __init__(self, pooled: Pooled, shapes: Array, sensitivity: Array, flaw: float, held: list[int]) -> None:
-        # How a unit of each of the fit's own line shapes shows in the pooled coefficients. The last is the flawed one.
-        overlap = pooled.basis.T @ (pooled.weights[:, None] * shapes)
-        flawed = overlap[:, -1] if shapes[:, -1].any() else overlap[:, 0]
-        free = ~np.isin(np.arange(pooled.lines.shape[1]), held)
-        typical = np.diag(np.median(pooled.line_variance[:, free], axis=1)) + flaw * np.outer(flawed, flawed)
-        transform = np.linalg.inv(np.linalg.cholesky(typical))
-        whitened = transform @ (pooled.lines - np.median(pooled.lines, axis=1, keepdims=True))
-        lengths = np.linalg.norm(whitened, axis=0)
-        whitened = whitened[:, lengths <= 3 * np.median(lengths)]
-        transform = np.linalg.eigh(whitened @ whitened.T)[1].T @ transform
-
-        self.basis = pooled.basis @ np.linalg.inv(transform)
-        self.values = transform @ pooled.lines
-        self.noise = (transform**2 @ pooled.line_variance + flaw * (transform @ flawed)[:, None] ** 2) * free
-        self.usual = _USUAL_DRIFT**2 * ((transform @ overlap) ** 2).sum(axis=1)
-        self.sensitivity = np.tensordot(transform @ overlap, sensitivity, 1)
+def _is_left_open(model: JointModel, posterior: Posterior, mid_band: Array) -> bool:
+    """Whether the phases would be far less certain if sensors could be ten times worse than these are."""
+    looser = posterior.logs.copy()
+    looser[SENSOR] += np.log(10)
+    found, alone = (
+        np.mean(mid_band @ model.line_covariance(one) @ mid_band) for one in (posterior, posterior.with_spreads(looser))
+    )
+    return bool(alone > 2 * found + _NOTEWORTHY**2)

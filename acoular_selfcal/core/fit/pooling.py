@@ -27,19 +27,18 @@ class Pooled:
 
     #: Constant and, if there is a band, slope: orthonormal under the bins' typical weights, (F, K).
     basis: Array
-    #: The lines' coefficients and their variances, (K, Q).
+    #: The lines' coefficients, (K, Q).
     lines: Array
-    line_variance: Array
     #: What is added to the lines, and its variance, (F, Q).
     curves: Array
     curve_variance: Array
-    #: The bins' typical weights, (F).
-    weights: Array
 
 
 def pool(frequencies: Array, values: Array, precision: Array, overlap: float) -> Pooled:
     """Pool (F, Q) values. Their `precision` already allows for `overlap` adjacent bins sharing one error."""
     heard = precision.sum(axis=0) > 0
+    if len(values) == 1:
+        return Pooled(np.ones((1, 1)), values, 0 * values, 0 * values)
     relative = ratio(precision, precision.mean(axis=0))
     weights = np.median(relative[:, heard], axis=1) if heard.any() else np.ones(len(values))
     weights = np.maximum(weights, 1e-6 * max(weights.max(), 1))
@@ -63,7 +62,7 @@ def pool(frequencies: Array, values: Array, precision: Array, overlap: float) ->
         return pooled
     curves = np.where(own, values - pooled.basis @ pooled.lines, pooled.curves)
     curve_variance = np.where(own, variance / overlap, pooled.curve_variance)
-    return Pooled(pooled.basis, pooled.lines, pooled.line_variance, curves, curve_variance, weights)
+    return Pooled(pooled.basis, pooled.lines, curves, curve_variance)
 
 
 def _bridged(frequencies: Array, values: Array, gaps: Array) -> Array:
@@ -118,7 +117,6 @@ class _Smoother:
     def fit(self, values: Array, variance: Array) -> Pooled:
         """Return lines and curves for values with the given variances."""
         weights = self.weights[:, None]
-        spread = weights**2 * variance
         noise = (weights * variance).mean(axis=0)
         projected = self.waves.T @ (weights * values)
         scores = []
@@ -146,8 +144,6 @@ class _Smoother:
         return Pooled(
             self.basis,
             self.basis.T @ (weights * values),
-            self.basis.T**2 @ spread,
             curves,
             curve_variance,
-            self.weights,
         )

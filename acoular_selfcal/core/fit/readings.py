@@ -1,20 +1,18 @@
 """Measure the gains in every bin, with the scenes held."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, ratio
 from ..model.covariance import Field
 from ..model.information import Information, as_complex, as_real, summed
-from .anchors import BROADBAND
 from .assessment import assess
-from .band import in_bins
-from .scene import COMPACT
-from .state import Fit, on_lines, without_channels
+from .state import Fit, without_channels
 
-#: How far, in nepers and radians, a bin's gains may stray from those of the band: if the model holds, and if not.
-_LOOSE_TIE, _TIGHT_TIE = 0.3, 0.1
+#: How far, in nepers and radians, a bin's gains may stray from those of the band.
+_TIE = 0.3
+_MOST_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,58 +25,46 @@ class Readings:
     #: Each take's powers, and its misfit (T, F).
     fields: tuple[Field, ...]
     misfit: Array
-    #: The log gains that the bins started from.
-    start: Array
+    #: The score that each take has left at the readings, and its variance, (T, F, 2Q).
+    pulls: Array
+    curvatures: Array
+
+    @property
+    def has_witnesses(self) -> bool:
+        """Whether several takes hold sound in most bins, so that they check each other."""
+        return bool(np.median(self.curvatures.any(axis=2).sum(axis=0)) > 1)
 
 
-def takes_single_steps(fit: Fit) -> bool:
-    """Whether a bin's own optimum could be anywhere: the model is flawed, or so rich that it leaves the gains loose."""
-    loose = any(
-        scene.correlated or scene.diffuse or scene.count > min(COMPACT, fit.logs.shape[1] / 3) for scene in fit.scenes
-    )
-    return len(fit.bands[0].problem.frequencies) >= BROADBAND and (loose or fit.is_flawed())
+def read_gains(fit: Fit) -> Readings:
+    """Measure the gains in every bin of the fit, with the scenes held.
 
-
-def read_gains(fit: Fit, centre: Array | None = None) -> Readings:
-    """Measure the gains in every bin, with the scenes held, starting from the (F, Q) log gains or the fit's own.
-
-    A bin that `takes_single_steps` goes no further than one from the start.
+    Over a band, each bin takes one scoring step from the fit's gains. That is linear in the data, so the ripple of a
+    reflection averages out, whereas a bin's own optimum could be anywhere.
     """
-    problem = fit.bands[0].problem
-    cautious, flawed = takes_single_steps(fit), fit.is_flawed()
-    tie = (_TIGHT_TIE if cautious else _LOOSE_TIE) ** -2
-    fit = in_bins(fit, np.arange(len(problem.frequencies)))
-    if centre is None:
-        centre = on_lines(fit.lines, fit.ramp) if cautious and flawed else fit.logs
-    logs, readings, precision = centre.copy(), centre.copy(), np.zeros((len(centre), 2 * centre.shape[1]))
+    logs, fields, tie = fit.logs, list(fit.fields), _TIE**-2
     misfit = np.ones((len(fit.bands), len(logs)))
-    open_bins = np.arange(len(logs))
-    for sweep in problem.progress(range(1 if cautious else 6), 'Fitting the gains'):
-        if not len(open_bins):
-            continue
+    for _ in range(1 if fit.is_broadband else _MOST_STEPS):
         parts = []
-        for index, (whole, scene, field) in enumerate(zip(fit.bands, fit.scenes, fit.fields, strict=True)):
-            band = replace(whole, bins=open_bins)
-            found = assess(band, scene, logs[open_bins], field[open_bins], slowness=fit.slowness, steps=1 + (not sweep))
-            field[open_bins], misfit[index, open_bins] = found.field, found.misfit
+        for index, (band, scene) in enumerate(zip(fit.bands, fit.scenes, strict=True)):
+            found = assess(
+                band, scene, logs, fields[index], slowness=fit.slowness, steps=fit.unsettled, stiff=fit.is_broadband
+            )
+            fields[index], misfit[index] = found.field, found.misfit
             parts.append(found.information.weighted(band.weights(found.misfit)))
         total = without_channels(summed(parts), fit.held)
-        step, own = _gain_step(total, as_real(logs - centre)[open_bins], tie, bool(fit.held))
-        # Undo the tie's pull, or a bin that knows nothing would seem to confirm the band.
-        release = 1 + tie / np.maximum(own, 0.3 * _LOOSE_TIE**-2)
-        if cautious:
-            readings[open_bins] = centre + _as_log_step(step * release)
-        else:
-            logs[open_bins] += _as_log_step(step)
-            pulled = as_real(logs - centre)[open_bins] * (release - 1)
-            readings[open_bins] = logs[open_bins] + as_complex(pulled.clip(-_LOOSE_TIE, _LOOSE_TIE))
-        precision[open_bins] = own
-        # What a step leaves undone is of the order of its square, times how far the powers were off.
-        unfinished = np.abs(step) * (np.abs(step) + 0.05) * np.sqrt(own)
-        open_bins = open_bins[(np.sqrt(np.mean(unfinished**2, axis=1)) > 0.15) | (unfinished.max(axis=1) > 0.6)]
-    if not cautious and len(open_bins) < len(logs) / 4:
-        precision[open_bins] = 0  # Still on the move: these bins have found no optimum.
-    return Readings(readings, precision, fit.fields, misfit, centre)
+        step, precision = _gain_step(total, as_real(logs - fit.logs), tie, bool(fit.held))
+        logs = logs + as_complex(step)
+        if (step**2 * precision).max() < 1:
+            break
+    # Undo the tie's pull, or a bin that knows nothing would seem to confirm the band.
+    released = as_real(logs - fit.logs) * (1 + tie / np.maximum(precision, 0.3 * tie))
+    if total.gains.ndim == 3:
+        curvatures = np.array([np.einsum('fii->fi', part.gains).clip(0) for part in parts])
+        pulls = np.array([part.gain_score - (part.gains @ step[..., None])[..., 0] for part in parts])
+    else:
+        curvatures = np.array([part.gains for part in parts])
+        pulls = np.array([part.gain_score for part in parts])
+    return Readings(fit.logs + as_complex(released), precision, tuple(fields), misfit, pulls, curvatures)
 
 
 def _gain_step(information: Information, deviation: Array, tie: float, has_references: bool) -> tuple[Array, Array]:
@@ -99,9 +85,3 @@ def _gain_step(information: Information, deviation: Array, tie: float, has_refer
         covariance = np.linalg.inv(curvature + tie * np.eye(2 * size))
         step, precision = (covariance @ pull[..., None])[..., 0], 1 / np.einsum('fii->fi', covariance) - tie
     return step, np.where(precision > 1e-2, precision, 0)
-
-
-def _as_log_step(step: Array) -> Array:
-    """Scoring gives the relative change of the gain itself, which its logarithm follows only while it is small."""
-    factor = 1 + as_complex(step)
-    return np.log(np.abs(factor).clip(0.4, 2.5)) + 1j * np.angle(factor)

@@ -11,11 +11,13 @@ import numpy as np
 
 from ..arrays import Array, robust_variance
 from ..model.information import as_complex, as_real
-from .scene import COMPACT
+from .scene import COMPACT, RANGE
 from .state import Fit, on_lines
 
 #: The least spread that the prior allows the lines: 3 dB and 20°.
 _WIDE = 0.35
+#: The spread that the prior allows a source's curvature, in units of the usual one.
+_NEAR = 2.0
 #: The longest step in any log gain, and in a source's coordinates.
 _LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
 
@@ -32,7 +34,7 @@ def refine(fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
         # Points that stand for an extended source can creep on for ever, to no effect on the gains.
         tolerance = max(tolerance, 0.003 * fit.logs.size * fit.logs.shape[1])
     for _ in range(iterations):
-        system = _System(fit, fit.weights / fit.discount)
+        system = _System(fit, fit.weights)
         for _ in range(5):
             trial, promised = system.step(damping)
             if promised < tolerance:
@@ -49,9 +51,8 @@ def refine(fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
 class _System:
     """The normal equations of one step: the gains are eliminated bin by bin, which leaves lines and positions."""
 
-    def __init__(self, fit: Fit, weights: Array, speed_tolerance: float | None = None) -> None:
+    def __init__(self, fit: Fit, weights: Array) -> None:
         self.fit, self.weights = fit, weights
-        self.speed_tolerance = speed_tolerance or fit.speed_tolerance or np.inf
         self.information = fit.information(self.weights)
         self.size = fit.logs.shape[1]
         self.line_precision = _line_precision(fit)
@@ -61,9 +62,7 @@ class _System:
         """Return the negative log-posterior, with the weights and priors of this step."""
         deviation, lines = as_real(fit.logs - on_lines(fit.lines, fit.ramp)), fit.lines.ravel()
         prior = self.precision * np.sum(deviation**2) + lines @ self.line_precision @ lines
-        return float(
-            np.sum(self.weights * fit.costs) + (prior + (np.log(fit.slowness) / self.speed_tolerance) ** 2) / 2
-        )
+        return float(np.sum(self.weights * fit.costs) + (prior + np.sum(_nearness(fit)[0] ** 2)) / 2)
 
     def step(self, damping: float) -> tuple[Fit, float]:
         """Return the next fit, and the gain in log-posterior that it promises."""
@@ -94,10 +93,8 @@ class _System:
         """Return curvature and score of the positions at fixed gains."""
         matrix, score = self.information.positions.sum(axis=0), self.information.position_score.sum(axis=0)
         matrix = matrix + np.diag((damping + 1e-12) * np.abs(np.diag(matrix)) + _LONGEST_MOVE**-2)
-        if self.fit.with_speed:
-            matrix[-1, -1] += self.speed_tolerance**-2
-            score[-1] -= np.log(self.fit.slowness) / self.speed_tolerance**2
-        return matrix, score
+        nearness, slopes = _nearness(self.fit)
+        return matrix + np.diag(slopes**2), score - slopes * nearness
 
     def without_gains(self, damping: float) -> '_Reduced':
         """Eliminate each bin's gains."""
@@ -147,41 +144,12 @@ class _Reduced(NamedTuple):
     pull: Array
 
 
-class Leeway(NamedTuple):
-    """How far the data let the sources move, and how the gains' lines would follow."""
-
-    #: Curvature (X, X) and score (X) of the log-likelihood when the lines are free.
-    information: Array
-    score: Array
-    #: (3, Q, X).
-    sensitivity: Array
-
-
-def leeway(fit: Fit, weights: Array, speed_tolerance: float | None = None) -> Leeway:
-    """Return what the data alone say of the positions, when each take's bins count as `weights` averages."""
-    system = _System(fit, weights, speed_tolerance)
-    (matrix, score), reduced = system.position_terms(0), system.without_gains(0)
-    sides = np.column_stack([reduced.line_pull + reduced.line_score, reduced.coupling])
-    follow = np.linalg.solve(reduced.lines + 1e-3 * np.eye(len(sides)), sides)
-    information = matrix - reduced.absorbed - reduced.coupling.T @ follow[:, 1:]
-    values, vectors = np.linalg.eigh(information)
-    values, sensitivity = np.maximum(values, _LONGEST_MOVE**-2), -follow[:, 1:]
-    score = vectors.T @ (score - reduced.absorbed_score - reduced.coupling.T @ follow[:, 0])
-    # Once the fit has converged, the data pull just as hard as the prior. More than that is no quadratic model.
-    limit = np.abs(vectors.T @ sensitivity.T @ system.line_precision @ fit.lines.ravel()) + 3 * np.sqrt(values)
-    return Leeway(
-        (vectors * values) @ vectors.T,
-        vectors @ score.clip(-limit, limit),
-        sensitivity.reshape(3, system.size, len(score)),
-    )
-
-
 def _line_precision(fit: Fit) -> Array:
     """Return the prior's precision (3Q, 3Q). A channel far from the others is left free, so it pulls on nothing."""
     size, held = fit.lines.shape[1], fit.held
     free = ~np.isin(np.arange(size), held)
     # A factor common to all channels costs nothing, unless nothing else would hold it in place.
-    relative = bool(held) or not fit.bands[0].exact
+    relative = bool(held) or not fit.bands[0].small
     precision = np.zeros((3 * size, 3 * size))
     deviations = fit.lines - np.median(fit.lines, axis=1, keepdims=True)
     spreads = np.maximum(robust_variance(deviations), _WIDE**2)
@@ -190,6 +158,16 @@ def _line_precision(fit: Fit) -> Array:
         block = np.diag(own) - 0.999 * relative * np.outer(own * free, own * free) / max((own * free).sum(), 1e-30)
         precision[index * size : (index + 1) * size, index * size : (index + 1) * size] = block
     return precision
+
+
+def _nearness(fit: Fit) -> tuple[Array, Array]:
+    """Return each coordinate's curvature in units of its prior, and the slope of that. Only free ranges have one."""
+    space, values, slopes = fit.bands[0].space, [], []
+    for scene in fit.scenes:
+        axes, sources = np.nonzero(space.movable(scene))
+        slopes.append((np.array(space.axes)[axes] == RANGE) * space.frees_range / _NEAR)
+        values.append(slopes[-1] * space.curvatures(scene.positions)[sources] / space.usual_curvature)
+    return np.concatenate(values), np.concatenate(slopes)
 
 
 def _within(step: Array, limit: float) -> float:

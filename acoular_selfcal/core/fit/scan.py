@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, ratio
+from ..arrays import Array, diagonals, power, ratio
 from ..batches import in_threads
 from ..model.bound import span
 from ..model.covariance import Field
 from .assessment import Batch
-from .scene import COMPACT, Space
+from .scene import COMPACT, ELEVATION, Space
 from .state import Fit
 
 _MOST_BINS = 8
@@ -21,6 +21,8 @@ _OUTER_HANDICAP = 1.2
 #: Weaker peaks than this share of the strongest may be its side lobes; they wait until it is fitted.
 _SIDE_LOBES = 0.1
 _ZOOM_LEVELS = 6
+#: The largest curvature to try on a grid of directions: that of a source at about 0.7 apertures.
+_NEAREST = 0.5
 
 
 class Scanner:
@@ -37,9 +39,11 @@ class Scanner:
                 :, np.unique((np.arange(_MOST_GRID_POINTS) * 0.6180339887498949 % 1 * grid.shape[1]).astype(int))
             ]
         grid = _filled_in(space, grid, self.frequencies[0])
+        shell = _shell(space, grid)
+        self.tree = KDTree(np.hstack([grid, shell]).T)
+        grid = _with_near_points(space, grid, self.frequencies[-1])
         self.num_inside = grid.shape[1]
-        self.points = np.hstack([grid, _shell(space, grid)])
-        self.tree = KDTree(self.points.T)
+        self.points = np.hstack([grid, shell])
 
     @cached_property
     def waves(self) -> Array:
@@ -49,15 +53,18 @@ class Scanner:
     def _waves(self, frequencies: Array, points: Array) -> Array:
         return np.ascontiguousarray(self.space.steering(frequencies, points).swapaxes(1, 2), dtype=np.complex64)
 
-    def propose(self, fit: Fit, index: int, most: int, least_gain: float) -> Array:
-        """Return up to `most` new sources (3, K) for one take, each worth at least `least_gain` in log-likelihood."""
+    def propose(self, fit: Fit, index: int, most: int, least_gain: float, least_share: float) -> Array:
+        """Return up to `most` new sources (3, K) for one take.
+
+        Each is worth at least `least_gain` in log-likelihood, and holds `least_share` of the sources' power.
+        """
         if most < 1:
             return np.zeros((3, 0))
         batch = Batch(fit.bands[index], self.rows, fit.scenes[index], fit.logs, fit.slowness)
         beams = _Beams(
             batch,
             fit.assessments[index].field[self.rows],
-            (fit.nominal_weights if fit.bands[index].exact or not fit.scatter else fit.weights)[index, self.rows],
+            (fit.nominal_weights if fit.bands[index].small or not fit.scatter else fit.weights)[index, self.rows],
         )
         expected, measured = beams.outputs(self.waves)
         found: list[Array] = []
@@ -67,22 +74,23 @@ class Scanner:
             # The many points of an extended source need not be placed with care.
             levels = _ZOOM_LEVELS if fit.scenes[index].count + len(found) < COMPACT else 1
             point, gain = self._zoom(beams, self.points[:, [int(np.argmax(gains))]], batch.frequencies, levels)
-            if gain <= least_gain:
+            wave = self._waves(batch.frequencies, point)
+            if gain <= least_gain or beams.share(wave) < least_share:
                 break
             least_gain = max(least_gain, _SIDE_LOBES * gain)
             found.append(point)
-            beams.add(self._waves(batch.frequencies, point), self.waves, expected, measured)
+            beams.add(wave, self.waves, expected, measured)
         return np.hstack([np.zeros((3, 0)), *found])
 
     def _zoom(self, beams: '_Beams', point: Array, frequencies: Array, levels: int) -> tuple[Array, float]:
         """Climb from a grid point by a shrinking pattern search, since the top bins' beams are narrower than a grid."""
         space = self.space
-        spacing = self.tree.query(point[:, 0], k=[min(3, self.points.shape[1])])[0][0] / space.ranges(point)[0]
+        spacing = self.tree.query(space.located(point)[0][:, 0], k=[min(3, self.tree.n)])[0][0] / space.ranges(point)[0]
         beam = space.manifold.speed_of_sound / max(2 * np.pi * frequencies.max() * space.radius, 1e-9)
         step = np.clip(spacing / 2, min(beam / 4, 0.05), 0.15)
         # A wavefront's curvature changes far more slowly than its tilt.
-        depth = np.clip(2 * space.ranges(point)[0] / max(space.radius, 1e-9), 1, 0.3 / step)
-        axes = np.diag([1, 1, depth][: space.dimensions])
+        depth = np.clip(2 / np.abs(space.curvature_steps(point)[0]), 1, (2 if space.frees_range else 0.3) / step)
+        axes = np.diag(np.array([1, 1, depth])[space.axes])
         pattern = np.concatenate([0 * axes[:1], axes, -axes])[..., None]
         for _ in range(levels):
             points = space.moved(point, step * pattern)[..., 0].T
@@ -102,6 +110,8 @@ class _Beams:
         model = batch.model(field)
         # Single precision is enough once the gains and each bin's scale are taken out.
         scale = batch.gains * np.sqrt(np.median(field.noise / np.abs(batch.gains) ** 2, axis=1, keepdims=True))
+        #: The power (F) of the sources so far, summed over the channels, in these units.
+        self.total = np.einsum('fqn,fn->f', power(model.steering / scale[..., None]), diagonals(field.powers))
         scale = scale.conj()[:, :, None] * scale[:, None]
         self.inverse = (model.inverse * scale).astype(np.complex64)
         self.excess = (model.excess * scale).astype(np.complex64)
@@ -131,11 +141,19 @@ class _Beams:
         surplus = ratio(measured - expected, expected).clip(0)
         return self.weights @ (surplus - np.log1p(surplus))
 
+    def share(self, wave: Array) -> float:
+        """Return the share of all sources' power that the (F, 1, Q) source would hold, in the bins that ask for it."""
+        expected, measured = (part[:, 0] for part in self.outputs(wave))
+        surplus = ratio(measured - expected, expected).clip(0)
+        own, evidence = ratio(surplus, expected) * power(wave[:, 0]).sum(axis=1), surplus - np.log1p(surplus)
+        return float(ratio(self.weights * evidence @ ratio(own, own + self.total), self.weights @ evidence))
+
     def add(self, wave: Array, waves: Array, expected: Array, measured: Array) -> None:
         """Put the (F, 1, Q) source into the model, and update the outputs of all `waves` in place."""
         own_expected, own_measured = self.outputs(wave)
         surplus = ratio(own_measured - own_expected, own_expected).clip(0)
         share = ratio(surplus / (1 + surplus), own_expected)
+        self.total += ratio(surplus, own_expected)[:, 0] * power(wave[:, 0]).sum(axis=1)
         filtered = self.inverse @ wave.swapaxes(1, 2)
         seen = filtered + self.excess @ wave.swapaxes(1, 2)
         through = waves @ np.concatenate([filtered, seen], axis=2).conj()
@@ -154,7 +172,7 @@ def _filled_in(space: Space, grid: Array, frequency: float) -> Array:
     """Add points between those of a grid that is so coarse that even the widest beam could fall through it."""
     spacing = np.median(KDTree(grid.T).query(grid.T, k=[min(2, grid.shape[1])])[0][:, 0] / space.ranges(grid))
     beam = 2 * space.manifold.speed_of_sound / max(2 * np.pi * frequency * space.radius, 1e-9)
-    axes = min(space.dimensions, 2)
+    axes = 1 + (ELEVATION in space.axes)
     parts = int(min(np.ceil(spacing / beam), (4 * _MOST_GRID_POINTS / grid.shape[1]) ** (1 / axes)))
     if parts < 2:
         return grid
@@ -163,11 +181,19 @@ def _filled_in(space: Space, grid: Array, frequency: float) -> Array:
     return np.hstack(list(space.moved(grid, steps)))
 
 
+def _with_near_points(space: Space, grid: Array, frequency: float) -> Array:
+    """Add directions again at finite ranges, where a near source would be out of focus. Neighbours take turns."""
+    defocus = np.pi * frequency / space.manifold.speed_of_sound * space.radius * _NEAREST
+    if not space.frees_range or defocus < 1:
+        return grid
+    return np.hstack([grid, grid * np.exp(_NEAREST * (np.arange(1, grid.shape[1] + 1) * 0.6180339887498949 % 1))])
+
+
 def _shell(space: Space, grid: Array) -> Array:
     """Return points all around the array, at the grid's range and beyond."""
     manifold = space.manifold
-    if space.dimensions == 1:
-        directions = space.moved(grid[:, :1], np.zeros((1, 1)))
+    if ELEVATION not in space.axes:
+        directions = grid[:, :1]
         angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
         height = space.pole[:, None] * (space.pole @ directions)
         directions = (
@@ -185,4 +211,6 @@ def _shell(space: Space, grid: Array) -> Array:
     distance = np.linalg.norm(offsets, axis=0).mean()
     if np.linalg.norm(front) > 0.1 * distance and plane.shape[1]:
         directions = directions[:, front @ directions > 0]
+    elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < 1e-3:
+        directions = directions[:, space.pole @ directions > 0]
     return directions if manifold.far_field else space.centre + distance * np.hstack([directions, 3 * directions])

@@ -1,5 +1,6 @@
 """The sources of one take: where they are, how they can move, and what the array sees of them."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,18 +8,24 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..model.bound import span
 from ..model.manifold import Manifold
+from ..model.wavefronts import bearings, refined_steering
+from .priors import SOURCE_RANGE
 
 #: Scenes with more sources than this are extended, and their single positions mean little.
 COMPACT = 8
 #: Sources stay within this many apertures. Further out, the wavefront is plane and range has no effect.
 _FARTHEST = 1e3
+#: A source's coordinates: two angles seen from the array, and its range.
+AZIMUTH, ELEVATION, RANGE = range(3)
+#: In metres. Stands for the radius of a single vector sensor, whose near field shows a source's range.
+_LEAST_RADIUS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """What is common to all bins of one take."""
 
-    #: (3, N), the known ones first.
+    #: (3, N) points of a `Space`, the known ones first.
     positions: Array
     num_known: int = 0
     #: Whether the sources may be correlated, and whether there is a diffuse field.
@@ -28,6 +35,8 @@ class Scene:
     window: Array | None = None
     #: Weights (K, Q, N) that spread each source over K uncorrelated parts; see `leakage`.
     tapers: Array | None = None
+    #: What the sound field adds to each path, as lines (4, Q, N) of its logarithm; see `paths`.
+    flaws: Array | None = None
 
     @property
     def count(self) -> int:
@@ -36,34 +45,81 @@ class Scene:
 
     def with_sources(self, positions: Array) -> 'Scene':
         """Return the scene with other sources."""
-        return replace(self, positions=positions, tapers=None)
+        return replace(self, positions=positions, tapers=None, flaws=None)
 
 
 class Space:
-    """The region in which sources move. Coordinates are angles seen from the array, and the log of the range."""
+    """The region in which sources move, and the array's response to them.
 
-    def __init__(self, manifold: Manifold) -> None:
+    A source's curvature is the array's radius over its range. On a grid of directions, a point is its direction times
+    e to that curvature, so that unit vectors are plane waves. Without `near`, such sources stay plane waves, and stay
+    in the plane of a grid that holds the whole array.
+    """
+
+    def __init__(self, manifold: Manifold, near: bool = False) -> None:
         sensors = manifold.sensors
         self.manifold = manifold
         self.centre = sensors.positions.mean(axis=1, keepdims=True)
         self.radius = float(np.sqrt(((sensors.positions - self.centre) ** 2).sum(axis=0).mean()))
+        self.length = max(self.radius, _LEAST_RADIUS)
+        #: The curvature to expect of a source whose range nobody stated.
+        self.usual_curvature = self.length / np.hypot(SOURCE_RANGE, 3 * self.length)
+        #: How far the channels are from their stated places, (3, Q).
+        self.displacements: Array | None = None
         self.pole = np.array([0.0, 0.0, 1.0])
-        self.dimensions = 3
-        if manifold.far_field:
-            self.dimensions = 2
-            circle = span(manifold.grid)
-            if circle.shape[1] == 2:
-                self.pole = np.cross(*circle.T)
-                height = np.abs(self.pole @ (sensors.positions - self.centre)).max()
-                # An array that lies in the grid's plane can hardly tell a source's elevation.
-                if height <= 1e-3 * self.radius and np.abs(self.pole @ sensors.axes).max() < 1e-3:
-                    self.dimensions = 1
+        self.axes = [AZIMUTH, ELEVATION] + [RANGE] * (near or not manifold.far_field)
+        #: Whether the grid holds directions at one elevation, seen from the pole.
+        self.is_circle = manifold.far_field and span(manifold.grid).shape[1] == 2
+        if self.is_circle:
+            self.pole = np.cross(*span(manifold.grid).T)
+            self.pole *= np.sign(self.pole[np.abs(self.pole).argmax()])
+            height = np.abs(self.pole @ (sensors.positions - self.centre)).max()
+            in_plane = height <= 1e-3 * self.radius and np.abs(self.pole @ sensors.axes).max() < 1e-3
+            # A line cannot tell a source's elevation at all, and a flat array hardly.
+            if in_plane and (not near or span(sensors.positions, 1e-3).shape[1] < 2):
+                self.axes.remove(ELEVATION)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of coordinates."""
+        return len(self.axes)
+
+    @property
+    def frees_range(self) -> bool:
+        """Whether the sources on a grid of directions have a range."""
+        return self.manifold.far_field and RANGE in self.axes
+
+    def displaced(self, displacements: Array) -> 'Space':
+        """Return the space of the same array with its channels moved by (3, Q) metres."""
+        space = copy.copy(self)
+        space.displacements = displacements
+        return space
+
+    def movable(self, scene: Scene) -> Array:
+        """Mark the (dimensions, N) coordinates that are not known. A known direction leaves the range open."""
+        unknown = np.arange(scene.count) >= scene.num_known
+        return unknown | ((np.array(self.axes) == RANGE) & self.manifold.far_field)[:, None]
 
     def ranges(self, points: Array) -> Array:
         """Return the length (N) that corresponds to one radian."""
         if self.manifold.far_field:
             return np.ones(points.shape[1])
         return np.hypot(np.linalg.norm(points - self.centre, axis=0), 0.3 * self.radius)
+
+    def curvatures(self, points: Array) -> Array:
+        """Return the curvature (N) of each point's wavefront."""
+        if not self.manifold.far_field:
+            return self.length / self.ranges(points)
+        return np.log(np.linalg.norm(points, axis=0)).round(14) * self.frees_range
+
+    def curvature_steps(self, points: Array) -> Array:
+        """Return the change of curvature (N) that a unit step in range makes."""
+        return np.full(points.shape[1], self.usual_curvature) if self.manifold.far_field else -self.curvatures(points)
+
+    def located(self, points: Array) -> tuple[Array, Array]:
+        """Return the points as the manifold takes them, and one over their ranges."""
+        inverse_ranges = self.curvatures(points) / self.length
+        return points / np.linalg.norm(points, axis=0) if self.manifold.far_field else points, inverse_ranges
 
     def moved(self, points: Array, steps: Array) -> Array:
         """Return the (3, N) points after steps (..., dimensions, N), with shape (..., 3, N)."""
@@ -75,30 +131,36 @@ class Space:
             east[:, at_pole] = np.linalg.svd(self.pole[None])[2][1][:, None]
         east /= np.linalg.norm(east, axis=0)
         offsets = east * steps[..., :1, :]
-        if self.dimensions > 1:
+        if ELEVATION in self.axes:
             offsets = offsets + _cross(outward, east) * steps[..., 1:2, :]
         if self.manifold.far_field:
-            return (points + offsets) / np.linalg.norm(points + offsets, axis=-2, keepdims=True)
+            directions = (outward + offsets) / np.linalg.norm(outward + offsets, axis=-2, keepdims=True)
+            curvatures = self.curvatures(points) + self.frees_range * self.usual_curvature * steps[..., -1:, :]
+            return directions * np.exp(curvatures.clip(-1, 2))
         ranges = self.ranges(points)
-        farthest = np.log(np.maximum(_FARTHEST * self.radius / ranges, 1))
-        stretch = np.exp(np.minimum(steps[..., 2:, :], farthest))
+        # Steps are even in curvature, in which the travel times are nearly linear.
+        stretch = 1 / np.maximum(1 - steps[..., 2:, :], np.minimum(ranges / (_FARTHEST * self.length), 1))
         return points + ranges * (offsets * stretch + outward * (stretch - 1))
 
     def steering(self, frequencies: Array, points: Array) -> Array:
         """Return the transfer functions (F, Q, N), with zeros where the environment knows no path."""
-        return self.manifold.finite_steering(frequencies, points).swapaxes(1, 2)
+        return refined_steering(self.manifold, frequencies, *self.located(points), self.displacements).swapaxes(1, 2)
+
+    def bearings(self, points: Array) -> tuple[Array, Array]:
+        """Return the unit vectors (3, N, Q) from each channel to each point, and one over their distances (N, Q)."""
+        return bearings(self.manifold, *self.located(points))
 
     def slopes(self, frequencies: Array, scene: Scene, steering: Array, with_speed: bool) -> tuple[Array, Array]:
         """Return derivatives (F, Q, M) of the steering vectors, and the source (M) that each belongs to.
 
-        They run coordinate by coordinate over the unknown sources, then by log frequency over all sources.
+        They run over the `movable` coordinates, then by log frequency over all sources.
         """
-        free = np.arange(scene.num_known, scene.count)
+        axes, owners = np.nonzero(self.movable(scene))
         step = 0.02 / max(1.0, 4 * np.pi * frequencies.max() * self.radius / self.manifold.speed_of_sound)
-        steps = step * np.concatenate([np.eye(self.dimensions), -np.eye(self.dimensions)])[..., None]
-        points = np.concatenate(list(self.moved(scene.positions[:, free], steps)), axis=1)
+        steps = step * np.eye(self.dimensions)[:, axes]
+        points = np.concatenate(list(self.moved(scene.positions[:, owners], np.array([steps, -steps]))), axis=1)
         ahead, behind = np.split(self.steering(frequencies, points), 2, axis=2)
-        slopes, owners = ahead - behind, np.tile(free, self.dimensions)
+        slopes = ahead - behind
         if with_speed:
             ahead, behind = (self.steering(frequencies * (1 + s), scene.positions) for s in (step, -step))
             slopes, owners = np.concatenate([slopes, ahead - behind], axis=2), np.append(owners, np.arange(scene.count))
@@ -109,10 +171,12 @@ class Space:
 
     def travel_times(self, points: Array) -> Array:
         """Return when sound from each point reaches each channel in still air, up to a constant, (Q, N)."""
-        positions = self.manifold.sensors.positions
-        if self.manifold.far_field:
-            return -positions.T @ points / self.manifold.speed_of_sound
-        return np.linalg.norm(positions[:, :, None] - points[:, None], axis=0) / self.manifold.speed_of_sound
+        positions, speed = self.manifold.sensors.positions, self.manifold.speed_of_sound
+        if not self.manifold.far_field:
+            return np.linalg.norm(positions[:, :, None] - points[:, None], axis=0) / speed
+        (directions, inverse_ranges), offsets = self.located(points), positions - self.centre
+        excess = np.outer((offsets**2).sum(axis=0), inverse_ranges) - 2 * offsets.T @ directions
+        return excess / (1 + np.sqrt(np.abs(1 + inverse_ranges * excess))) / speed
 
 
 def _cross(left: Array, right: Array) -> Array:

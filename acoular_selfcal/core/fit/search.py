@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import diagonals
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .anchors import BROADBAND, at_lines, has_bandwidth
 from .assessment import degrees_of_freedom
+from .correction import is_far_off, settle_geometry
 from .refinement import refine
 from .scan import Scanner
 from .scene import COMPACT
@@ -16,12 +18,18 @@ from .state import FREE, STIFF, Fit, with_tapers
 
 _MOST_SOURCES = 24
 _MOST_ROUNDS = 5
+#: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
+#: they are fitted, can pass for sources below these.
+_FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
+#: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
+_ROOM_PATTERNS = 40
 
 
 class Search:
     """Adds sources while the gains are held, then while they are stiff, then while they are free."""
 
-    def __init__(self, start: Fit) -> None:
+    def __init__(self, start: Fit, position_tolerance: float | None = 0.0) -> None:
+        self.position_tolerance = position_tolerance
         self.problem = start.bands[0].problem
         self.scanner = Scanner(start.bands[0].space, self.problem.frequencies[start.bands[0].bins])
         size = start.logs.shape[1]
@@ -49,7 +57,21 @@ class Search:
             comparable = rival.bands[0].loading == best.bands[0].loading
             if comparable and improvement(best, rival) < len(fit.ramp) * max(extra, 4):
                 best = rival
-        return self._counted(self._untied(best))
+        return self._counted(self._sparest(self._untied(best)))
+
+    def _sparest(self, fit: Fit) -> Fit:
+        """Drop a faint source if the others do as well once they have moved, which `needed` cannot foresee."""
+        for index, scene in enumerate(fit.scenes):
+            if not (fit.is_broadband and max(scene.num_known, 1) < scene.count <= COMPACT and fit.is_consistent(index)):
+                continue
+            shares = (diagonals(fit.assessments[index].field.powers) / fit.bands[index].levels[:, :1]).sum(axis=0)
+            faintest = scene.num_known + int(np.argmin(shares[scene.num_known :]))
+            if shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
+                kept = [np.arange(other.count) for other in fit.scenes]
+                kept[index] = np.delete(kept[index], faintest)
+                trial = refine(keeping(fit, kept), 6, 1.0)
+                fit = trial if improvement(fit, trial) < self._threshold() else fit
+        return fit
 
     def _untied(self, fit: Fit) -> Fit:
         """Free the noise again if tying it was all that kept the model from fitting, as with nearly exact data."""
@@ -79,7 +101,20 @@ class Search:
         free = refine(fit.changed(scatter=FREE), 2 if fit.is_flawed() else 8, 2.0)
         if free.is_flawed() and improvement(free, fit) < total_freedom(fit):
             return fit
-        return self._grow(free, 1, may_correlate)
+        return self._grow(self._with_geometry(free), 2, may_correlate)
+
+    def _with_geometry(self, fit: Fit) -> Fit:
+        """Let the microphones move if that explains the misfit, before further sources are tried in its stead."""
+        counts = [scene.count for scene in fit.scenes]
+        if not fit.is_broadband or fit.is_consistent() or sum(counts) < 2 or max(counts) > COMPACT:
+            return fit
+        if all(take.is_direct for take in self.problem.takes):
+            return fit
+        trial = settle_geometry(fit, self.position_tolerance)[0]
+        trial = refine(
+            with_tapers(replace(trial, scenes=tuple(replace(one, flaws=None) for one in trial.scenes))), 3, 2.0
+        )
+        return trial if improvement(trial, fit) > total_freedom(fit) / 10 and not is_far_off(trial) else fit
 
     def _first_sources(self, start: Fit) -> Fit:
         fit = self._extended(start, min(6, max(start.logs.shape[1] // 2, 1)), self._threshold(bare=True))
@@ -126,7 +161,7 @@ class Search:
                 trial = with_scene(mixed, index, correlated=True)
                 # A room makes all sources look a little correlated, and allowing for that only loosens the gains.
                 if (
-                    not scene.diffuse
+                    not (scene.diffuse or self.problem.takes[index].is_direct)
                     or trial.is_consistent(index)
                     or improvement(trial, mixed) > total_freedom(fit) / len(fit.scenes)
                 ):
@@ -147,7 +182,8 @@ class Search:
                 # Further sources would only chase single reflections.
                 allowed = min(allowed, max(fit.logs.shape[1] // 2, 3, self.problem.num_sources or 0))
             room = (self.most_correlated if scene.correlated else allowed) - scene.count
-            found = self.scanner.propose(fit, index, min(most, room or most, allowed - scene.count), threshold)
+            faint = self._faintest(fit, index) * (limit is None)
+            found = self.scanner.propose(fit, index, min(most, room or most, allowed - scene.count), threshold, faint)
             if found.size and not room:
                 scene = replace(scene, correlated=False)
             scenes.append(scene.with_sources(np.hstack([scene.positions, found])) if found.size else scene)
@@ -156,10 +192,25 @@ class Search:
             return None
         return fit.changed(scenes=tuple(scenes), fields=tuple(fields), unsettled=2)
 
+    def _faintest(self, fit: Fit, index: int) -> float:
+        """Return the share of a take's power below which a source would only stand in for a flaw of the model."""
+        if self.problem.takes[index].is_direct:
+            return _FAINTEST_IN_A_ROOM
+        return _FAINTEST_BESIDE_DRIFT * (fit.is_broadband and fit.scatter <= STIFF)
+
+    def _least_worth(self, fit: Fit, index: int) -> float:
+        """Return the log-likelihood that a source must be worth to stay.
+
+        The rest of a room repeats in all bins, so in the direct sound that is a good part of the misfit as well.
+        """
+        freedom = min(degrees_of_freedom(fit.logs.shape[1], fit.scenes[index]), _ROOM_PATTERNS)
+        in_a_room = self.problem.takes[index].is_direct * len(fit.ramp) * freedom / 2
+        return max(self._threshold() / 2, in_a_room)
+
     def _pruned(self, fit: Fit) -> Fit:
         """Drop the sources whose power the others can take over."""
         for _ in range(3):
-            kept = [needed(fit, index, self._threshold() / 2) for index in range(len(fit.scenes))]
+            kept = [needed(fit, index, self._least_worth(fit, index)) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break
             fit = refine(keeping(fit, kept), 4, 2.0)

@@ -45,7 +45,8 @@ def with_scene(fit: Fit, index: int, **changes: object) -> Fit:
     """Return the fit with one take's scene changed."""
     scenes = list(fit.scenes)
     scenes[index] = replace(scenes[index], **changes)  # type: ignore[arg-type]
-    return with_tapers(fit.changed(scenes=tuple(scenes), unsettled=2))
+    trial = with_tapers(fit.changed(scenes=tuple(scenes), unsettled=2))
+    return trial.keeping_others(fit, index)
 
 
 def keeping(fit: Fit, kept: list[Array]) -> Fit:

@@ -11,7 +11,7 @@ from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
 from .anchors import BROADBAND, empty_fit
-from .realism import residue
+from .misfit import unexplained_share
 from .search import Search
 from .selection import improvement
 from .state import Fit
@@ -21,10 +21,10 @@ _SMALL_ARRAY = 32
 _BAD_FIT = 0.3
 
 
-def best_scene(problem: Problem, start: Solver | None) -> tuple[Fit, Search]:
+def best_scene(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Fit, Search]:
     """Return the best fit in the anchor bins, and the search that found it."""
     first = empty_fit(problem)
-    search = Search(first)
+    search = Search(first, position_tolerance)
     if start is not None:
         return search.run(_start_from(start, first, search.most) or first), search
     best = search.run(first)
@@ -57,7 +57,7 @@ def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
     if size > _SMALL_ARRAY or not any(counts):
         return False
     if len(problem.frequencies) >= BROADBAND:
-        return not fit.is_consistent() and (not share or residue(fit).typical > share)
+        return not fit.is_consistent() and (not share or unexplained_share(fit) > share)
     # Enough sources can mimic wrong phases, so a crowded scene is suspect even if it fits.
     return not fit.is_consistent() or (problem.num_sources is None and max(counts) > size / 2)
 
@@ -65,7 +65,7 @@ def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
 def _is_better(trial: Fit, fit: Fit) -> bool:
     added = sum(scene.count for scene in trial.scenes) - sum(scene.count for scene in fit.scenes)
     if any(new.loading != old.loading for new, old in zip(trial.bands, fit.bands, strict=True)):
-        return residue(trial).typical < 0.7 * residue(fit).typical
+        return unexplained_share(trial) < 0.7 * unexplained_share(fit)
     margin = 0.0 if trial.is_consistent() else 0.1 * fit.costs.size * fit.logs.shape[1] ** 2
     return improvement(trial, fit) > (6 + len(fit.ramp)) * added + margin + 1
 

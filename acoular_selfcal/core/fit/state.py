@@ -16,6 +16,8 @@ from .scene import Scene
 
 #: Scatter of the gains around their lines, in nepers and radians, for gains that are stiff and for those that are free.
 STIFF, FREE = 3e-3, 0.2
+#: A band has this many bins, at least, before a delay can be told from a phase.
+BROADBAND = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,35 +32,37 @@ class Fit:
     lines: Array
     #: The scatter that the prior allows around the lines. 0 holds the gains as they are.
     scatter: float = 0.0
-    #: The stated speed of sound over the true one, and the spread that the prior allows it. 0 leaves it out.
+    #: The stated speed of sound over the true one.
     slowness: float = 1.0
-    speed_tolerance: float = 0.0
-    #: What the likelihood is divided by, for flaws that repeat in all bins and so mislead the positions.
-    discount: float = 1.0
-    #: The fit whose misfit speaks for this one, as long as the gains here are only carried over from it.
-    parent: 'Fit | None' = None
     #: Scoring steps that the fields still need.
     unsettled: int = 1
 
     @property
-    def with_speed(self) -> bool:
-        """Whether the speed of sound is one of the coordinates."""
-        return self.speed_tolerance > 0
+    def is_broadband(self) -> bool:
+        """Whether the problem has the bins to tell a delay from a phase."""
+        return len(self.bands[0].problem.frequencies) >= BROADBAND
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether the user has stated a source, or several references."""
+        return len(self.bands[0].problem.references) > 1 or any(scene.num_known for scene in self.scenes)
 
     @cached_property
     def assessments(self) -> tuple[Assessment, ...]:
         """Each take's fit, with its field improved."""
-        options = {
-            'slowness': self.slowness,
-            'steps': self.unsettled,
-            'moving': True,
-            'with_speed': self.with_speed,
-            'stiff': self.scatter <= STIFF,
-        }
-        return tuple(
-            assess(band, scene, self.logs, field, **options)  # type: ignore[arg-type]
-            for band, scene, field in zip(self.bands, self.scenes, self.fields, strict=True)
+        return tuple(map(self._assess, range(len(self.bands))))
+
+    def _assess(self, index: int) -> Assessment:
+        band, scene, field, stiff = self.bands[index], self.scenes[index], self.fields[index], self.scatter <= STIFF
+        return assess(
+            band, scene, self.logs, field, slowness=self.slowness, steps=self.unsettled, moving=True, stiff=stiff
         )
+
+    def keeping_others(self, before: 'Fit', index: int) -> 'Fit':
+        """Return this fit, which differs from the one before in one take only, without assessing the others again."""
+        own = self._assess(index)
+        vars(self)['assessments'] = (*before.assessments[:index], own, *before.assessments[index + 1 :])
+        return self
 
     @cached_property
     def weights(self) -> Array:
@@ -77,9 +81,8 @@ class Fit:
 
     @property
     def ramp(self) -> Array:
-        """Each bin's frequency over the highest of the problem; zero if there is no other to show a delay."""
-        frequencies = self.bands[0].problem.frequencies
-        return frequencies[self.bands[0].bins] / frequencies[-1] * (len(frequencies) > 1)
+        """See `Band.ramp`."""
+        return self.bands[0].ramp
 
     @property
     def held(self) -> list[int]:
@@ -88,8 +91,6 @@ class Fit:
 
     def is_consistent(self, index: int | None = None) -> bool:
         """Whether sampling error explains the misfit of one take, or of all."""
-        if self.parent:
-            return self.parent.is_consistent(index)
         if index is None:
             return all(self.is_consistent(index) for index in range(len(self.bands)))
         misfit = self.assessments[index].misfit[self.bands[index].averages > 0]
@@ -111,19 +112,16 @@ class Fit:
 
     def changed(self, **changes: object) -> 'Fit':
         """Return a fit that goes on from the improved fields."""
-        settled = {'fields': tuple(assessment.field for assessment in self.assessments), 'unsettled': 1, 'parent': None}
+        settled = {'fields': tuple(assessment.field for assessment in self.assessments), 'unsettled': 1}
         return replace(self, **{**settled, **changes})  # type: ignore[arg-type]
 
     def information(self, weights: Array) -> Information:
-        """Return that of all takes. The coordinates run take by take, and end with the speed if it is estimated."""
-        sizes = [self.bands[0].space.dimensions * (scene.count - scene.num_known) for scene in self.scenes]
-        total, parts = sum(sizes) + self.with_speed, []
+        """Return that of all takes. The coordinates run take by take."""
+        sizes, parts = [self.bands[0].space.movable(scene).sum() for scene in self.scenes], []
         for index, (assessment, weight) in enumerate(zip(self.assessments, weights, strict=True)):
             part = assessment.information.weighted(weight)
-            if len(sizes) > 1 or self.with_speed:
-                targets = np.full(part.position_score.shape[1], total - 1)
-                targets[: sizes[index]] = sum(sizes[:index]) + np.arange(sizes[index])
-                part = part.merged(np.eye(total)[targets])
+            if len(sizes) > 1:
+                part = part.merged(np.eye(sum(sizes))[sum(sizes[:index]) + np.arange(sizes[index])])
             parts.append(part)
         return without_channels(summed(parts), self.held)
 
@@ -131,13 +129,12 @@ class Fit:
         """Return the fit after a step in the coordinates of `information`."""
         space, scenes, start = self.bands[0].space, [], 0
         for scene in self.scenes:
-            free = scene.positions[:, scene.num_known :]
-            own = step[start : start + space.dimensions * free.shape[1]].reshape(space.dimensions, -1)
-            start += own.size
-            scenes.append(
-                replace(scene, positions=np.hstack([scene.positions[:, : scene.num_known], space.moved(free, own)]))
-            )
-        return self.changed(scenes=tuple(scenes), slowness=self.slowness * np.exp(step[start:].sum()))
+            movable = space.movable(scene)
+            own = np.zeros(movable.shape)
+            own[movable] = step[start : start + movable.sum()]
+            start += movable.sum()
+            scenes.append(replace(scene, positions=space.moved(scene.positions, own)))
+        return self.changed(scenes=tuple(scenes))
 
 
 def without_channels(information: Information, channels: list[int]) -> Information:

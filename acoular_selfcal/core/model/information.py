@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, power, ratio, row_products
+from ..arrays import Array, adjoint, ratio, row_products
 from .covariance import Model
 from .powers import merging
 
@@ -137,15 +137,6 @@ def diagonal_information(model: Model, slopes: Array, owners: Array, tied_noise:
         2 * as_real(row_products(pulls, steering)),
         2 * (slopes.conj() * pulls[..., owners]).sum(axis=1).real,
     )
-
-
-def source_disagreement(model: Model) -> tuple[Array, Array]:
-    """Return the change of log gain (F, Q, N) that each source alone asks for, and its precision per average."""
-    powers = diagonals(model.field.powers)[:, None]
-    precision = (
-        model.inverse_diagonal[..., None] * power(model.steering) * powers**2 * diagonals(model.overlap)[:, None]
-    )
-    return ratio(model.residuals * powers * model.steering.conj(), precision), precision
 
 
 def as_real(values: Array) -> Array:

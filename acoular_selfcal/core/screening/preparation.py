@@ -1,14 +1,15 @@
 """Reduce a problem to the bins and channels that an estimator can use."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array
 from ..model.manifold import Manifold, Sensors
-from ..problem import Problem, Take
+from ..problem import Problem, Samples, Take
 from .averages import MOST_AVERAGES, estimate_averages
 from .survey import find_silent, find_twins, survey
 
@@ -134,11 +135,12 @@ def select(problem: Problem, bins: Array, channels: Array) -> Problem:
             csm = take.csm[np.ix_(bins, channels, channels)]
             if rescale:
                 csm *= np.outer(scale, scale)
-        snapshots = take.snapshots
+        snapshots, samples = take.snapshots, take.samples
         return replace(
             take,
             csm=csm,
             snapshots=(lambda frequency: snapshots(frequency)[:, channels] * scale) if snapshots else None,
+            samples=partial(_selected_samples, samples, channels, scale if rescale else None) if samples else None,
             centroids=None if take.centroids is None else take.centroids[bins],
             usable=None if take.usable is None else take.usable[bins],
         )
@@ -150,6 +152,11 @@ def select(problem: Problem, bins: Array, channels: Array) -> Problem:
         manifold=_scaled(manifold, scale) if rescale else manifold,
         references=tuple(np.flatnonzero(np.isin(channels, problem.references)).tolist()),
     )
+
+
+def _selected_samples(samples: Samples, channels: Array, scale: Array | None, wanted: Array) -> Iterable[Array]:
+    pieces = samples(channels[wanted])
+    return pieces if scale is None else (piece * scale[wanted] for piece in pieces)
 
 
 def _scaled(manifold: Manifold, scale: Array) -> Manifold:

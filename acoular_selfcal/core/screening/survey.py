@@ -115,7 +115,7 @@ def _only_leakage(levels: Array, window: Array) -> Array:
 
 def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> dict[int, str]:
     """Return the channels that share no sound with the others in any take, each with its reason."""
-    levels = sum(diagonals(take.csm)[bins].sum(axis=0) for take in takes)
+    levels = np.sum([diagonals(take.csm)[bins].sum(axis=0) for take in takes], axis=0)
     count = len(levels)
     silent = np.ones(count, bool) if any(s.usable.any() and s.averages >= 2 for s in surveys) else np.zeros(count, bool)
     faint = levels <= 1e-4 * np.quantile(levels, 0.75)

@@ -20,8 +20,8 @@ def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, st
         bad |= {c: f'duplicate: it carries the signal of {{channel:{original}}}' for c in group if c != original}
     if has_scene and prepared.quiet:
         manifold = prepared.whole.manifold
-        steering = manifold.steering(prepared.whole.frequencies[prepared.bins], estimate.source_positions)
-        expected = np.einsum('fn,fnq->q', estimate.source_powers, power(np.nan_to_num(steering)))
+        steering = estimate.steering(manifold, prepared.whole.frequencies[prepared.bins])
+        expected = np.einsum('fn,fnq->q', estimate.source_powers, power(steering))
         expected /= manifold.sensors.sensitivity**2
         # A velocity channel may hear nothing because every source lies across its axis.
         should_hear = expected > 0.1 * np.quantile(expected, 0.9)
@@ -44,7 +44,7 @@ def _agreement(prepared: Prepared, estimate: Estimate, group: list[int]) -> Arra
     chosen = chosen[:: int(np.ceil(len(chosen) / _MOST_BINS))]
     bins = prepared.bins[chosen]
     in_first = slice(None) if estimate.source_takes is None else estimate.source_takes == 0
-    steering = np.nan_to_num(whole.manifold.steering(whole.frequencies[bins], estimate.source_positions[:, in_first]))
+    steering = estimate.steering(whole.manifold, whole.frequencies[bins], take=0)
     heard = steering[..., others] * estimate.gains[chosen, None] * estimate.source_powers[chosen][:, in_first, None]
     expected = steering[..., group].swapaxes(1, 2) @ heard.conj()
     measured = whole.takes[0].csm[np.ix_(bins, np.array(group), others)]

@@ -8,6 +8,11 @@ from ..arrays import Array, adjoint, diagonals, power, ratio
 from ..batches import batches
 from ..fit.anchors import BROADBAND
 from ..fit.state import Fit
+from ..problem import Take
+from ..screening.clocks import clock_drift
+
+#: A drift of this many samples over a take costs at most 5 % of the squared coherence, at half the sample rate.
+_HARMLESS = 0.25
 
 
 def unsynchronised_groups(fit: Fit) -> list[Array]:
@@ -41,9 +46,17 @@ def unsynchronised_groups(fit: Fit) -> list[Array]:
             beyond_chance = explained * (size * (size - 3) / 2 - 3) > 60 * (1 - explained)
             if losses.min() > 0.03 and explained > best and beyond_chance:
                 best, chosen = explained, labels
-        if chosen is not None:
-            return [np.flatnonzero(chosen == label) for label in np.unique(chosen)]
+        groups = [] if chosen is None else [np.flatnonzero(chosen == label) for label in np.unique(chosen)]
+        if groups and _may_drift(fit.bands[0].problem.takes[index], groups):
+            return groups
     return []
+
+
+def _may_drift(take: Take, groups: list[Array]) -> bool:
+    """An echo lowers the coherence between groups too. Where there are samples, they must show the drift."""
+    if take.samples is None:
+        return True
+    return bool(np.abs(clock_drift(take.samples, take.num_samples, np.array([g[0] for g in groups]))).max() > _HARMLESS)
 
 
 def _layouts(structure: Array) -> list[Array]:

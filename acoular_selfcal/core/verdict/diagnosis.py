@@ -7,9 +7,11 @@ import numpy as np
 from ..arrays import diagonals, power, ratio, robust_variance
 from ..fit.alignment import ORDINARY_DELAY, sample_time
 from ..fit.anchors import BROADBAND, empty_fit
+from ..fit.lines import line_shapes
 from ..fit.scan import Scanner
 from ..fit.search import Search
 from ..fit.state import Fit
+from ..fit.trend import Trend
 from .audit import has_grouped_delays, late_samples
 from .clocks import unsynchronised_groups
 
@@ -17,6 +19,10 @@ from .clocks import unsynchronised_groups
 _POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.2
 #: Delays that spread over more samples than this, RMS, are no drift of the sensors.
 _LARGE_DELAYS = 1.5
+#: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
+_FAR_OFF = 0.1
+#: Phases that are a smooth trend to this share, and beyond this many radians RMS, are not the sensors' own.
+_ALL_TREND, _LARGE_TREND = 0.9, 0.2
 _UNCHANGED = ' Nothing is corrected.'
 
 
@@ -79,7 +85,7 @@ def _may_be_noise(fit: Fit) -> bool:
 
 def poor_fit(fit: Fit, unexplained: float) -> str | None:
     """Return a doubt if the model leaves most of the recording unexplained."""
-    if unexplained <= (_POOR_FIT_IN_A_ROOM if any(scene.diffuse for scene in fit.scenes) else _POOR_FIT):
+    if unexplained <= (_POOR_FIT_IN_A_ROOM if _is_in_a_room(fit) else _POOR_FIT):
         return None
     return (
         f'The sources leave {unexplained:.0%} of the cross-spectra unexplained. Likely causes are a geometry from '
@@ -88,9 +94,13 @@ def poor_fit(fit: Fit, unexplained: float) -> str | None:
     )
 
 
+def _is_in_a_room(fit: Fit) -> bool:
+    return any(scene.diffuse for scene in fit.scenes) or any(take.is_direct for take in fit.bands[0].problem.takes)
+
+
 def hopeless_fit(fit: Fit, unexplained: float) -> str | None:
     """Return a doubt if the fit is so poor that its gains would only do harm."""
-    if unexplained <= 2 * _POOR_FIT or any(scene.diffuse for scene in fit.scenes):
+    if unexplained <= 2 * _POOR_FIT or _is_in_a_room(fit):
         return None
     return f'{poor_fit(fit, unexplained)}{_UNCHANGED}'
 
@@ -156,9 +166,12 @@ def mostly_diffuse(fit: Fit) -> str | None:
     return 'Nearly all of the sound is diffuse, which says little of the phases. Bring a source closer to the array.'
 
 
-def smooth_phases(all_trend: bool) -> str | None:
-    """Return a doubt if large phase corrections are nothing but a smooth trend."""
-    if not all_trend:
+def smooth_phases(fit: Fit) -> str | None:
+    """Return a doubt if the phases that the sources ask for are large, and nothing but a smooth trend."""
+    problem = fit.bands[0].problem
+    flaws = np.concatenate([scene.flaws for scene in fit.scenes if scene.flaws is not None], axis=2).mean(axis=2)
+    trend = Trend((fit.logs + line_shapes(fit.ramp) @ flaws).imag, problem.manifold.sensors)
+    if trend.share < _ALL_TREND or trend.values.std() < _LARGE_TREND or fit.is_anchored or has_grouped_delays(fit):
         return None
     return (
         'The corrections are large and vary smoothly across the array, as sensor errors rarely do. The likely cause '
@@ -166,16 +179,16 @@ def smooth_phases(all_trend: bool) -> str | None:
     )
 
 
-def misplacement(displacement: float, delay_spread: float, fit: Fit) -> str | None:
-    """Return a doubt if errors in the geometry could be most of the delays that were found."""
-    problem = fit.bands[0].problem
-    phase = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound * displacement
-    if phase < np.radians(15) or phase**2 < 0.25 * delay_spread:
+def misplacement(fit: Fit) -> str | None:
+    """Return a doubt if the microphones are so far from their stated places that a whole wavelength may be missed."""
+    band, moved = fit.bands[0], fit.bands[0].space.displacements
+    displacement = 0.0 if moved is None else float(np.sqrt(np.mean(moved**2)))
+    if displacement < _FAR_OFF * band.problem.manifold.speed_of_sound / np.median(band.frequencies):
         return None
     return (
-        f'The sources disagree about the phases as if the microphones were about {1e3 * displacement:.1f} mm from '
-        'their stated places, and that cannot be told from delays. Check the geometry and the channel order, or keep '
-        'to lower frequencies.'
+        f'The microphones seem to be about {1e3 * displacement:.1f} mm from their stated places along each axis, '
+        'which is too much to refine at these wavelengths. Check the geometry and the channel order, or keep to lower '
+        'frequencies.'
     )
 
 

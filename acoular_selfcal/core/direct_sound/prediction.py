@@ -1,0 +1,126 @@
+"""Delayed multichannel linear prediction in short frames (Nakatani et al., IEEE TASLP 18, 2010), without weights.
+
+In each bin, the residual of the channels x is ``e[t] = x[t] - Σ G[l] z[t - GAP - l]``, with z the principal components
+of x. The G[l] minimise its power. Everything that the source emitted before the gap is thereby removed.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, linalg
+
+from ..arrays import Array, adjoint, diagonals
+from ..batches import in_threads
+from .conditioning import overlapping
+
+#: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
+GAP = 2
+#: Noise added to the predictors, as a share of their power. It is well above single precision's rounding.
+_LOADING = 1e-5
+#: Entries of the stacked past that one batch of bins may hold, so that it stays in the processor's cache.
+_BATCH_ENTRIES = 2**19
+
+
+def frames_of(pieces: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:
+    """Yield the spectra (bins, channels, frames) of half-overlapping frames of (channels, samples) pieces."""
+    window, rest = _sine_window(size), None
+    for piece in pieces:
+        rest = piece if rest is None else np.concatenate([rest, piece], axis=1)
+        if rest.shape[1] >= size:
+            frames = sliding_window_view(rest, size, axis=1)[:, :: size // 2]
+            yield np.ascontiguousarray(fft.rfft(frames * window)[..., bins].transpose(2, 0, 1))
+            rest = rest[:, frames.shape[1] * (size // 2) :]
+
+
+def samples_of(frames: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:
+    """Undo `frames_of` by overlap-add, except for the first and last half frame and the bins left out."""
+    for piece in overlapping(frames, 1):
+        spectra = np.zeros((*piece.shape[1:], size // 2 + 1), piece.dtype)
+        spectra[..., bins] = piece.transpose(1, 2, 0)
+        parts = fft.irfft(spectra, size) * _sine_window(size)
+        yield (parts[:, :-1, size // 2 :] + parts[:, 1:, : size // 2]).reshape(len(parts), -1)
+
+
+def _sine_window(size: int) -> Array:
+    """Used both ways it restores the signal, and its narrow main lobe aliases less than Hann's."""
+    return np.sin(np.pi * np.arange(size) / size).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The filters of all bins."""
+
+    #: Turns the channels into K components, (F, K, Q).
+    components: Array
+    #: Predicts the channels from the components of `depth` frames, the oldest first, (F, Q, depth × K).
+    filters: Array
+
+    def residuals(self, frames: Iterable[Array]) -> Iterator[Array]:
+        """Yield what is left of a stream of (F, Q, T) frames, from the first one whose whole past is there."""
+        reach = self.filters.shape[2] // self.components.shape[1] + GAP - 1
+        for piece in overlapping(frames, reach):
+            yield self._residual(piece, reach)
+
+    def _residual(self, piece: Array, reach: int) -> Array:
+        def predict(rows: slice) -> Array:
+            past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
+            return piece[rows, :, reach:] - self.filters[rows] @ past
+
+        return np.concatenate(in_threads(predict, _batches(len(piece), self.filters.shape[2] * piece.shape[2])))
+
+
+def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Predictor:
+    """Return the least-squares filters for a stream of (F, Q, T) frames, in one pass and in constant memory."""
+    reach, (bins, count, size) = depth + GAP - 1, components.shape
+    crossed = np.zeros((bins, size, (reach + 1) * count), complex)
+    first = last = np.zeros((bins, size, reach), components.dtype)
+    for number, piece in enumerate(overlapping(frames, reach)):
+        crossed += _lagged_products(piece, components, reach)
+        first, last = first if number else piece[..., :reach].copy(), piece[..., -reach:]
+
+    def solve(row: int) -> Array:
+        ends = (components[row].astype(complex) @ part[row] for part in (first, last))
+        gram = _gram(components[row] @ crossed[row], *ends)[: depth * count, : depth * count]
+        gram += (_LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5) * np.eye(len(gram))
+        factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+        return adjoint(linalg.cho_solve(factor, adjoint(crossed[row, :, : depth * count]), check_finite=False))
+
+    return Predictor(components, np.array(in_threads(solve, range(bins)), dtype=components.dtype))
+
+
+def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
+    """Return the sum over t of ``x[t] z[t - reach + l]ᴴ`` for l from 0 to `reach`, side by side."""
+
+    def multiply(rows: slice) -> Array:
+        past = _stacked((components[rows] @ piece[rows]).conj(), reach + 1)
+        return piece[rows, :, reach:] @ past.swapaxes(1, 2)
+
+    return np.concatenate(in_threads(multiply, _batches(len(piece), reach * components.shape[1] * piece.shape[2])))
+
+
+def _gram(newest: Array, first: Array, last: Array) -> Array:
+    """Return the Gram matrix of the stacked components from its last block row and the recording's two ends.
+
+    Each block is the one to its lower right, summed over frames that begin and end one earlier.
+    """
+    count = len(newest)
+    first, last = first.T.ravel(), last.T.ravel()
+    gram = np.empty((newest.shape[1],) * 2, complex)
+    gram[-count:], gram[:, -count:] = newest, adjoint(newest)
+    change = np.outer(first, first.conj()) - np.outer(last, last.conj())
+    for row in range(len(change) - count, -1, -count):
+        gram[row : row + count, :-count] = gram[row + count : row + 2 * count, count:] + change[row : row + count]
+    return gram
+
+
+def _stacked(components: Array, depth: int) -> Array:
+    """Return `depth` consecutive frames of (F, K, T) components in each column, (F, depth × K, T - depth + 1)."""
+    length = components.shape[2] - depth + 1
+    return sliding_window_view(components, length, axis=2).swapaxes(1, 2).reshape(len(components), -1, length)
+
+
+def _batches(bins: int, entries_per_bin: int) -> list[slice]:
+    step = max(_BATCH_ENTRIES // entries_per_bin, 1)
+    return [slice(start, start + step) for start in range(0, bins, step)]

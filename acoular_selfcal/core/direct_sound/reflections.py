@@ -1,0 +1,45 @@
+"""Whether reflections matter in a recording.
+
+A reflection adds a comb to the spectrum, and a different one at each microphone. A source's own spectrum is the same
+at all of them, and a sensor's response is smooth.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..arrays import DB_PER_NEPER, Array, power
+from ..problem import Samples
+from ..screening.welch import block_spectra
+
+#: Ripple finer than this many hertz comes from sound that is 2 ms late or more.
+_RIPPLE_WIDTH = 500.0
+#: Less ripple than this, in dB RMS, averages out over frequency without any help.
+_HARMLESS_RIPPLE = 0.25
+#: What both halves of the blocks agree on must exceed what they differ in by this factor, which chance does not reach.
+_BEYOND_CHANCE = 1.5
+#: The fewest bins that make up a stretch of the spectrum worth judging.
+_FEWEST_BINS = 24
+_MEDIAN_OF_NORMAL_SQUARE = 0.455
+
+
+def has_reflections(samples: Samples, probes: Array, block_size: int, rate: float, heard: Array) -> bool:
+    """Look for ripple at the `probes` in each octave. `heard` marks the bins of such blocks that hold sound."""
+    halves, count = np.zeros((2, len(probes), block_size // 2 + 1)), 0
+    for spectra in block_spectra(samples(probes), np.hanning(block_size), block_size):
+        for parity in (0, 1):
+            halves[(count + parity) % 2] += power(spectra[parity::2]).sum(axis=0)
+        count += len(spectra)
+    levels = DB_PER_NEPER / 2 * np.log(halves + np.finfo(float).tiny)
+    ripple = levels - uniform_filter1d(levels, max(int(_RIPPLE_WIDTH * block_size / rate), 8), axis=2)
+    ripple -= ripple.mean(axis=1, keepdims=True)
+
+    bins = np.flatnonzero(heard)
+    while len(bins) >= _FEWEST_BINS:
+        octave, bins = np.split(bins, [max(np.searchsorted(bins, 2 * bins[0]), _FEWEST_BINS)])
+        first, second = ripple[..., octave]
+        # Medians, so that neither a few tones nor one channel's resonance count.
+        agreed, differing = (np.median((first + sign * second) ** 2) / 4 / _MEDIAN_OF_NORMAL_SQUARE for sign in (1, -1))
+        chance = _BEYOND_CHANCE * (1 + 20 / np.sqrt(first.size))
+        if agreed - differing > _HARMLESS_RIPPLE**2 and agreed > chance * differing:
+            return True
+    return False

@@ -1,0 +1,271 @@
+"""Explain the paths of all takes by sensors, geometry and sound field at once. Each would pass for the others.
+
+The line of the path from source s to channel q is
+
+    sensor[q] + geometry(displacement[q], source[s], speed of sound) + flaw[s, q] + flaw[q] + trend[s, q] + common[s]
+
+The flaws are what the model lacks, such as the rest of a room. What the sources disagree on, they may as well agree
+on, so there is one flaw for each path and one for each channel. A trend is a flaw that is smooth across the array,
+such as a source's directivity.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from . import priors
+from .lines import COEFFICIENTS
+from .paths import Paths, is_extended
+from .scene import COMPACT, RANGE
+from .state import Fit
+from .trend import shows_trends, trend_modes
+from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, per_path
+from .variance_components import FIXED, Likelihood, Posterior, Prior, most_probable, raised, with_outliers
+
+#: A channel's own unknowns: its line, its displacement, and its flaws, that of the channel last.
+_LINE, _PLACE, _FLAWS = slice(0, COEFFICIENTS), slice(COEFFICIENTS, COEFFICIENTS + 3), slice(COEFFICIENTS + 3, None)
+#: The linear model holds for steps up to this many radians of a source, and twice as many nepers of a level.
+_LONGEST_STEP = 0.25
+#: For the error bars, spreads are raised until their log-posterior has fallen so far: those of the sensors to the end
+#: of a one-sided 96 % interval, and the others by one standard deviation.
+_SENSOR_FALL, _OTHER_FALL = 1.5, 0.5
+#: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
+_WORN = 3.5
+#: A source's flaws count as at most this many times those of the clearest source.
+_WEAKEST = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the takes say at one fit."""
+
+    fit: Fit
+    #: The sensors' lines that the fit's gains hold, (4, Q), and the paths of each take that has sources.
+    lines: Array
+    paths: dict[int, Paths]
+    #: The share of the paths' standard errors that is not sampling noise, from 0 to 1.
+    flawed: float
+    position_tolerance: float | None
+
+
+class JointModel:
+    """The linear model around one fit."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, fit = evidence, evidence.fit
+        self.space, self.size = fit.bands[0].space, fit.logs.shape[1]
+        self.sensors = self.space.manifold.sensors
+        self.blocks = len(next(iter(evidence.paths.values())).score)
+        self.others = ~np.isin(np.arange(self.size), fit.bands[0].problem.references)
+        ends = np.cumsum([0, *(paths.sources for paths in evidence.paths.values())])
+        #: The paths of each take among all S.
+        self.paths = {index: range(*ends[number : number + 2]) for number, index in enumerate(evidence.paths)}
+        self.count = count = int(ends[-1])
+        compact = {index: own for index, own in self.paths.items() if not is_extended(fit, index)}
+        self.noise = np.hstack([paths.noise for paths in evidence.paths.values()])
+        self.weakness = np.minimum(self.noise[0] / self.noise[0].min(), _WEAKEST)
+        self.coordinates = Coordinates(fit, compact, self.weakness)
+
+        each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
+        commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
+        # A flaw too small to show in the misfit matters only where many bins add it up.
+        has_flaws = int(fit.is_broadband or evidence.flawed > 0)
+        flaws = per_path(np.ones((self.size, has_flaws)), count, self.weakness, FLAW)
+        flaws = Unknowns(
+            np.concatenate([flaws.effects, each[..., : COEFFICIENTS * has_flaws]], axis=3),
+            np.append(flaws.scales, np.ones(COEFFICIENTS * has_flaws)),
+            np.append(flaws.components, FLAW[: COEFFICIENTS * has_flaws]),
+        )
+        #: What a unit of each of a channel's own unknowns adds to its paths, (Q, 4, S, width).
+        self.effects = np.concatenate([each, self.coordinates.displacement_effects, flaws.effects], axis=3)
+        self.width = self.effects.shape[3]
+        is_compact = np.isin(np.arange(count), [path for own in compact.values() for path in own])
+        self.trends = per_path(
+            trend_modes(self.sensors)[:, : None if has_flaws else 0],
+            count,
+            np.where(is_compact, self.weakness, priors.EXTENDED_TREND),
+            np.where(is_compact, TREND[:, None], FIXED),
+        )
+        # The references need not be typical of the other channels.
+        offset = priors.FREE * (not self.others.all())
+        offsets = Unknowns(each * self.others[:, None, None, None], np.full(4, offset), np.full(4, FIXED))
+        groups = offsets, self.coordinates.unknowns, self.trends, commons
+        self.shared_unknowns = Unknowns(*(np.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
+        ends = self.size * self.width + np.cumsum([0, *(len(group.scales) for group in groups)])
+        self._offsets, self._moves, self._trends = (slice(*ends[number : number + 2]) for number in range(3))
+        self.likelihood, self.prior = self._likelihood(), self._prior(flaws)
+
+    @property
+    def refines_positions(self) -> bool:
+        """One source cannot tell a displacement from a delay, which the gains then correct. Nor can a few bins."""
+        fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
+        sources = sum(fit.scenes[index].count for index in self.paths if fit.scenes[index].count <= COMPACT)
+        # The channels of a vector sensor can share a displacement only within one block.
+        separable = self.blocks == 1 or np.array_equal(self._sites, np.arange(self.size))
+        wanted = fit.is_broadband if tolerance is None else tolerance > 0
+        return wanted and sources > 1 and separable and self.sensors.aperture > 0
+
+    @property
+    def _sites(self) -> Array:
+        """The first channel at each channel's place, (Q)."""
+        return (self.sensors.distances == 0).argmax(axis=1)
+
+    def local(self, values: Array) -> Array:
+        """Return the channels' part (Q, width, ...) of values that run over all unknowns."""
+        return values[: self.size * self.width].reshape(self.size, self.width, *values.shape[1:])
+
+    def _likelihood(self) -> Likelihood:
+        """Carry each take's quadratic model from its paths to the unknowns, and from the present fit to zero."""
+        blocks, members, fit = self.blocks, self.size // self.blocks, self.evidence.fit
+        present = self.coordinates.effects @ self.coordinates.present + self.evidence.lines.T[..., None]
+        if self.space.displacements is not None:
+            present += np.einsum('qksc,cq->qks', self.coordinates.displacement_effects, self.space.displacements)
+        owners = np.eye(members)[..., None].repeat(self.width, axis=2)
+        if blocks == 1:
+            owners[..., _PLACE] = np.eye(members)[self._sites][..., None]
+        terms = []
+        for index, own in self.paths.items():
+            information, score, count = self.evidence.paths[index]
+            local = self.effects[:, :, own].reshape(blocks, members, -1, 1, self.width) * owners[:, None]
+            local = local.reshape(*score.shape, -1)
+            shared = self.shared_unknowns.effects[:, :, own].reshape(*score.shape, -1)
+            explained, flaws = present[:, :, own], fit.scenes[index].flaws
+            explained = explained if flaws is None else explained + flaws[..., :count].swapaxes(0, 1)
+            pull, weighted = score + (information @ explained.reshape(blocks, -1, 1))[..., 0], information @ shared
+            terms.append(
+                (
+                    local.swapaxes(1, 2) @ information @ local,
+                    local.swapaxes(1, 2) @ weighted,
+                    np.tensordot(shared, weighted, ((0, 1), (0, 1))),
+                    (pull[:, None] @ local)[:, 0],
+                    np.tensordot(pull, shared, 2),
+                )
+            )
+        return Likelihood(*(np.sum(parts, axis=0) for parts in zip(*terms, strict=True)))
+
+    def _prior(self, flaws: Unknowns) -> Prior:
+        fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
+        scales = np.zeros((self.size, self.width))
+        scales[self.others, _LINE] = np.array([1, fit.ramp.any(), 1, fit.ramp.any()])
+        scales[:, _PLACE] = self.refines_positions * (tolerance or 1)
+        scales[:, _FLAWS] = flaws.scales
+        components = np.r_[SENSOR, [Component.POSITION if tolerance is None else FIXED] * 3, flaws.components]
+
+        top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
+        noise = self.noise[:, self.noise[0].argmin()]
+        usual_flaws = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW)
+        # All channels together measure a trend, so it can hide only in their mean's error.
+        usual_trends = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW / np.sqrt(self.size))
+        spreads = [
+            *(priors.LEVEL, priors.LEVEL_SLOPE, priors.PHASE, priors.DELAY._replace(usual=top * priors.DELAY.usual)),
+            *zip(usual_flaws, [priors.FLAW_WIDTH] * COEFFICIENTS, strict=True),
+            *zip(usual_trends, np.where(self._open_trends, priors.TREND_WIDTH, priors.FLAW_WIDTH), strict=True),
+            *(priors.POSITION, priors.SPEED, priors.CURVATURE, priors.ELEVATION, priors.ELEVATION),
+        ]
+        usual, widths = np.array(spreads).T
+        # Where the positions are held, their errors count as delays, however good the sensors are.
+        alike = SENSOR if self.refines_positions else SENSOR[:-1]
+        correlation = np.eye(len(widths))
+        correlation[np.ix_(alike, alike)] += priors.ALIKE * (1 - np.eye(len(alike)))
+        return Prior(
+            np.append(scales, self.shared_unknowns.scales),
+            np.append(np.tile(components, self.size), self.shared_unknowns.components),
+            np.log(usual),
+            np.linalg.inv(correlation * np.outer(widths, widths)),
+        )
+
+    @property
+    def _open_trends(self) -> Array:
+        """Mark the coefficients in which the sound field may have a large trend.
+
+        No field turns the phase alike at all frequencies, and stated sources and references are there to settle the
+        delays. A few channels cannot tell a trend from chance.
+        """
+        return np.array([True, True, False, not self.evidence.fit.is_anchored]) & shows_trends(self.sensors)
+
+    def solve(self, logs: Array | None) -> Posterior:
+        """Return the posterior at the most probable spreads, which are sought from the given ones."""
+        if logs is None:
+            # From above, a spread falls to what the data need. From below, it may never notice them.
+            logs = self.prior.centres.copy()
+            logs[SENSOR] = np.maximum(logs[SENSOR], np.log(self.evidence.lines.std(axis=1) + 1e-9))
+            logs[TREND[self._open_trends]] = np.maximum(logs[TREND], logs[SENSOR] - 1)[self._open_trends]
+        posterior = most_probable(self.likelihood, self.prior, logs)
+        families = self.local(np.arange(len(self.prior.scales)))[:, : _PLACE.stop].T
+        return with_outliers(posterior, families, priors.OUTLIER_RATE)
+
+    def lines(self, posterior: Posterior) -> Array:
+        """Return the sensors' lines, (4, Q)."""
+        return (self.local(posterior.mean)[:, _LINE] + np.outer(self.others, posterior.mean[self._offsets])).T
+
+    def displacements(self, values: Array) -> Array:
+        """Return the channels' displacements (3, Q), or what else `values` hold for each unknown."""
+        return self.local(values)[self._sites, _PLACE].T
+
+    def stepped(self, posterior: Posterior) -> tuple[Fit, Array]:
+        """Return the fit's scenes and geometry, and the sensors' lines, as near the posterior as the model holds."""
+        fit, mean, space, coordinates = self.evidence.fit, posterior.mean, self.space, self.coordinates
+        steps = coordinates.mixing @ mean[self._moves] - coordinates.present
+        line_step = self.lines(posterior) - self.evidence.lines
+        levels = line_step[:2] - np.median(line_step[:2], axis=1, keepdims=True)
+        share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *steps[coordinates.kinds != RANGE], *levels.ravel() / 2]).max()
+
+        def towards(target: Array, before: Array | None) -> Array:
+            return share * target + (0 if before is None else (1 - share) * before)
+
+        flaws = np.einsum('qksc,qc->qks', self.effects[..., _FLAWS], self.local(mean)[:, _FLAWS])
+        flaws = (flaws + self.trends.effects @ mean[self._trends]).swapaxes(0, 1)
+        scenes = list(fit.scenes)
+        for index, own in self.paths.items():
+            scene = scenes[index]
+            move = np.zeros((space.dimensions, scene.count))
+            if index in coordinates.columns:
+                move[space.movable(scene)] = share * steps[coordinates.columns[index]]
+            flawed = towards(flaws[..., own] * np.ones(scene.count), scene.flaws)
+            scenes[index] = replace(scene, positions=space.moved(scene.positions, move), flaws=flawed)
+        if self.refines_positions:
+            space = space.displaced(towards(self.displacements(mean), space.displacements))
+        bands = tuple(replace(band, space=space) for band in fit.bands)
+        moved = replace(fit, bands=bands, scenes=tuple(scenes), slowness=fit.slowness * np.exp(share * steps[0]))
+        return moved, self.evidence.lines + share * line_step
+
+    def line_covariance(self, posterior: Posterior) -> Array:
+        """Return the covariance (Q, 4, 4) of the lines, against the references or else against the channels' mean."""
+        scaled = posterior.loadings * posterior.deviations[:, None]
+        shared = self.local(scaled)[:, _LINE] + self.others[:, None, None] * scaled[self._offsets]
+        own = posterior.own.swapaxes(1, 2).reshape(self.size, self.width, -1)[:, _LINE]
+        own = own * self.local(posterior.deviations)[:, _LINE, None]
+        if self.others.all():
+            shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0) * (self.blocks == 1)
+        return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
+
+    def restrained(self, posterior: Posterior) -> Posterior:
+        """Return the posterior with the spread of the delays one standard deviation lower, and the others following.
+
+        Few sources hardly tell delays from displacements, and correcting too much harms where too little does not.
+        """
+        if not self.refines_positions:
+            return posterior
+        covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
+        return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
+
+    def errors(self, posterior: Posterior, applied: Posterior) -> tuple[Array, Array, float]:
+        """Return the covariance (Q, 4, 4) of the lines, and the errors of displacements (3, Q) and log slowness.
+
+        A few channels leave the spreads uncertain, and an error such as a tilt then leaves its bars in all channels
+        at once. So the errors are those of the widest spreads that the data allow.
+        """
+        logs, others = posterior.logs.copy(), [*FLAW, Component.POSITION, Component.CURVATURE]
+        ceiling = np.maximum(logs + np.log(1.5), self.prior.centres + np.log(_WORN))
+        logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_FALL), ceiling)[SENSOR]
+        logs[others] = raised(posterior, _OTHER_FALL)[others]
+        logs[Component.COMMON_ELEVATION] -= np.log(HELD)
+        wide = posterior.with_spreads(logs)
+        shift = (self.lines(wide) - self.lines(applied)).T
+        # A trend that all sources share may yet be the sensors', and must lie within two standard errors.
+        trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
+        doubts = np.stack([shift - shift.mean(axis=0) * self.others.all(), trend * self._open_trends], axis=2)
+        deviations = np.sqrt((1 - wide.determined).clip(0) * wide.deviations**2 + (wide.mean - applied.mean) ** 2)
+        slowness = deviations[self._moves][0] * self.coordinates.mixing[0, 0]
+        return self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2), self.displacements(deviations), slowness

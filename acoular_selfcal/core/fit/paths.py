@@ -1,0 +1,161 @@
+"""What a take says of each path from a source to a channel: its level, its phase and its time of arrival.
+
+A path's transfer function may differ from the model's by a factor ``exp(d)``. Over frequency, d is a line in level and
+a line in phase. Errors of the sensors, of the geometry and of the sound field all act through these four numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, adjoint, diagonals, power, ratio
+from ..batches import map_bins
+from ..model.covariance import Model
+from .assessment import Batch
+from .lines import COEFFICIENTS, line_shapes
+from .scene import COMPACT
+from .state import Fit
+
+#: With this many channels for each source and for the common factor, their coupling is below a sixth.
+_CHANNELS_PER_SOURCE = 6
+
+
+class Paths(NamedTuple):
+    """The quadratic model of one take's log-likelihood in the lines of its paths, ordered (Q, 4, S).
+
+    Small arrays form one block. In large ones, each channel is nearly independent of the others, and is a block.
+    """
+
+    #: (B, n, n) and (B, n).
+    information: Array
+    score: Array
+    #: The number S of sources, or 1 for an extended source, whose points share their paths.
+    sources: int
+
+    @property
+    def noise(self) -> Array:
+        """The typical standard error (4, S) of each coefficient of a source's paths; at most one radian or neper."""
+        blocks, members = len(self.score), self.score.shape[1] // COEFFICIENTS // self.sources
+        information = self.information.reshape(blocks, *(members, COEFFICIENTS, self.sources) * 2)
+        own = np.einsum('bmksmls->skl', information) / (blocks * members)
+        return np.sqrt(np.einsum('skk->ks', np.linalg.inv(own + np.eye(COEFFICIENTS))))
+
+
+def is_extended(fit: Fit, index: int) -> bool:
+    """Whether a take's points are too many to be told apart, or to be worth the cost of a small array's coupling."""
+    return fit.scenes[index].count > COMPACT * (1 if fit.is_broadband and fit.bands[0].small else 2)
+
+
+def measure_paths(fit: Fit, index: int, weights: Array) -> Paths:
+    """Return score and Fisher matrix of one take, whose bins are worth `weights` (F) averages."""
+    band, scene, size = fit.bands[index], fit.scenes[index], fit.logs.shape[1]
+    extended, shapes = is_extended(fit, index), line_shapes(fit.ramp)
+    coupled = _are_coupled(fit)
+    shapes = (shapes.real + shapes.imag).reshape(-1, 2, 2)
+
+    def work(rows: Array) -> tuple[Array, Array]:
+        model = Batch(band, rows, scene, fit.logs, fit.slowness).model(fit.fields[index][rows])
+        residuals = model.residuals - _mixing(model, model.residuals) if scene.correlated else model.residuals
+        pulls = 2 * (residuals @ model.field.powers) * model.steering.conj()
+        # What is common to all channels is the source's power, whose score is left over from a bound or a last step.
+        shares = power(model.steering) * model.inverse_diagonal[..., None]
+        pulls -= ratio(shares, shares.sum(axis=1, keepdims=True)) * pulls.sum(axis=1, keepdims=True)
+        pulls = pulls.sum(axis=2, keepdims=True) if extended else pulls
+        weighted = shapes[rows] * weights[rows, None, None]
+        score = np.einsum('fkl,kfqn->qkln', weighted, np.array([pulls.real, pulls.imag]))
+        fisher = (
+            _coupled(model, band.tied_noise, scene.correlated, extended) if coupled else _uncoupled(model, extended)
+        )
+        # (level or phase, the same) × (constant or slope, the same) × (B, m, S, m, S)
+        summed = np.array(
+            [
+                [np.tensordot(weighted[:, a, :, None] * shapes[rows, b, None], fisher[a][b], (0, 0)) for b in (0, 1)]
+                for a in (0, 1)
+            ]
+        )
+        return summed.transpose(4, 5, 0, 2, 6, 7, 1, 3, 8)[None], score[None]
+
+    entries = (size * scene.count) ** 2 * 2 if coupled else size**2
+    information, score = (part.sum(axis=0) for part in map_bins(work, np.flatnonzero(weights > 0), entries))
+    blocks = len(information)
+    length = score.size // blocks
+    return Paths(information.reshape(blocks, length, length), score.reshape(blocks, length), score.shape[-1])
+
+
+def _are_coupled(fit: Fit) -> bool:
+    """Whether the sources take up so much of a small array's freedom that its channels are far from independent."""
+    band, most = fit.bands[0], max(scene.count for scene in fit.scenes)
+    sensors = band.problem.manifold.sensors
+    spare = sensors.count >= _CHANNELS_PER_SOURCE * (most + 1)
+    return band.small and (not fit.is_broadband or sensors.has_velocity or not spare)
+
+
+def _terms(model: Model) -> tuple[Array, Array]:
+    """Return ``W V`` and ``Vᴴ W V`` for ``V = A P``, the partner of every change of the steering vectors."""
+    powers = model.field.powers
+    return model.filters @ powers, powers @ model.overlap @ powers
+
+
+def _mixing(model: Model, vectors: Array) -> Array:
+    """Return the part of (F, Q, M) vectors that another correlation of the sources would explain."""
+    ridge = 1e-9 * diagonals(model.overlap).max(axis=1)[:, None, None] * np.eye(model.overlap.shape[1])
+    return model.filters @ np.linalg.solve(model.overlap + ridge, adjoint(model.steering) @ vectors)
+
+
+def _coupled(model: Model, tied_noise: bool, correlated: bool, summed: bool) -> list[list[Array]]:
+    """Return the Fisher matrices (F, 1, Q, S, Q, S) between levels and phases, with powers and noise profiled out.
+
+    For ``dM = U Vᴴ + V Uᴴ`` and ``U = A ∘ d``, the information is ``2 Re tr(Uᴴ W U Vᴴ W V + (Vᴴ W U)²)``.
+    """
+    steering, inverse, (filtered, signal) = model.steering, model.inverse, _terms(model)
+    bins, size, count = steering.shape
+    if correlated:
+        inverse = inverse - _mixing(model, inverse)
+    # The coupling to the powers and to the noise, (F, Q, N, nuisances), and their own information.
+    leading, trailing = (inverse @ steering).conj(), model.field.powers @ model.overlap
+    own = power(model.overlap)
+    if not tied_noise:
+        leading, trailing = (
+            np.concatenate([leading, inverse.conj()], 2),
+            np.concatenate([trailing, adjoint(filtered)], 2),
+        )
+        crossed = power(model.filters)
+        own = np.block([[own, crossed.swapaxes(1, 2)], [crossed, power(model.inverse)]])
+    scale = np.sqrt(ratio(1.0, np.einsum('fii->fi', own)))
+    root = np.linalg.inv(np.linalg.cholesky(own * scale[:, :, None] * scale[:, None] + 1e-7 * np.eye(own.shape[1])))
+    if summed:
+        through = steering @ adjoint(filtered)
+        plain, twisted = inverse * (steering @ signal @ adjoint(steering)).conj(), through * through.swapaxes(1, 2)
+        coupling, count = 2 * leading * (steering @ trailing), 1
+    else:
+        plain = (steering.conj()[..., None] * inverse[:, :, None])[..., None] * (
+            steering[:, None, None] * signal.conj()[:, None, :, None]
+        )
+        through = steering[..., None, None] * filtered.conj().swapaxes(1, 2)[:, None, :, :, None]
+        twisted = through * through.transpose(0, 3, 4, 1, 2)
+        coupling = 2 * steering[..., None] * leading[:, :, None] * trailing[:, None]
+    plain, twisted = (part.reshape(bins, size * count, -1) for part in (plain, twisted * (not correlated)))
+    coupling = coupling.reshape(bins, size * count, -1) @ (root * scale[:, None]).swapaxes(1, 2)
+    level, phase = np.ascontiguousarray(coupling.real), -coupling.imag
+    mixed = -2 * (plain.imag + twisted.imag) - level @ phase.swapaxes(1, 2)
+    parts = [
+        [2 * (plain.real + twisted.real) - level @ level.swapaxes(1, 2), mixed],
+        [mixed.swapaxes(1, 2), 2 * (plain.real - twisted.real) - phase @ phase.swapaxes(1, 2)],
+    ]
+    return [[part.reshape(bins, 1, size, count, size, count) for part in row] for row in parts]
+
+
+def _uncoupled(model: Model, summed: bool) -> list[list[Array]]:
+    """Return the blocks (F, Q, 1, S, 1, S) of the same matrices that lie within one channel."""
+    steering, (filtered, signal) = model.steering, _terms(model)
+    shared = model.inverse_diagonal * np.vecdot(steering, steering @ signal).real
+    # What a channel shares with itself alone could just as well be its noise.
+    alone = np.vecdot(steering, filtered).real ** 2
+    useful = 2 * np.maximum(1 - ratio(alone, shared), 0.05)
+    if summed:
+        plain = (useful * shared)[..., None, None].astype(complex)
+    else:
+        weighted = (useful * model.inverse_diagonal)[..., None] * steering.conj()
+        plain = weighted[..., None] * steering[:, :, None] * signal.conj()[:, None]
+    plain = plain[:, :, None, :, None]
+    return [[plain.real, -plain.imag], [plain.imag, plain.real]]

@@ -1,0 +1,54 @@
+"""What is expected of sensors, geometry and sources before any recording.
+
+Each kind of error is normally distributed with a spread that the data choose. A `Spread` says only which spreads are
+usual, and gives way to the first few channels that show another.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import DB_PER_NEPER
+
+
+class Spread(NamedTuple):
+    """A log-normal prior on a standard deviation: its median, and the standard deviation of its logarithm."""
+
+    usual: float
+    width: float
+
+
+#: Sensors range from matched measuring microphones to drifted capsules, a factor of 20 either way. In nepers: their
+#: level, and its change across the band. In radians and seconds: their phase and their delay.
+LEVEL, LEVEL_SLOPE = Spread(0.5 / DB_PER_NEPER, 1.5), Spread(0.2 / DB_PER_NEPER, 1.5)
+PHASE, DELAY = Spread(np.radians(2), 1.5), Spread(3e-6, 1.5)
+#: The correlation between those four: sensors that are well matched in one respect tend to be so in all.
+ALIKE = 0.7
+#: Error of a stated position per axis, in metres: from a circuit board's 0.03 mm to a tape measure's 3 mm.
+POSITION = Spread(0.3e-3, 1.2)
+#: Relative error of the stated speed of sound. In air, 0.5 % is 3 °C.
+SPEED = Spread(0.005, 1.0)
+#: The usual distance of sources in metres where none is stated. One over it is also the spread of that prior.
+SOURCE_RANGE = 1.5
+#: The share by which the sources' range may differ from that of a grid of points.
+STATED_RANGE = 0.3
+#: The scatter between the sources' curvatures, as a share of the error that they have in common.
+CURVATURE = Spread(0.5, 1.0)
+#: In radians: so wide that it decides nothing but an angle on which the recording does not depend.
+DIRECTION = 0.3
+#: A channel is a case of its own, such as an inverted one, if chance gives so large an error in this share of arrays.
+OUTLIER_RATE = 0.01
+#: How far sources stand above or below a grid of azimuths, in radians: all together, and each beside that.
+ELEVATION = Spread(np.radians(2), 1.5)
+#: Within this angle a source counts as standing on that grid: 13 cm of height at 1.5 m.
+ON_THE_GRID = np.radians(5)
+#: What the model lacks is usually as large as the scatter that it causes over frequency, within this width.
+FLAW_WIDTH = 0.7
+#: A trend across the array can be far larger, since directivity and refraction cause no scatter at all.
+TREND_WIDTH = 1.5
+#: Even a recording that fits may hide flaws of this share of its sampling error.
+HIDDEN_FLAW = 0.1
+#: In nepers and radians: the many points of an extended source can mimic a trend this large without any misfit.
+EXTENDED_TREND = 0.1
+#: The prior's width for what must be free, in nepers and radians.
+FREE = 3.0

@@ -1,0 +1,96 @@
+"""Measure how much more the readings of the gains scatter than their error bars say.
+
+Sampling noise averages out over bins. What is left of a room does so far more slowly. It shows as roughness over
+frequency that no sensor has, and as disagreement between the takes.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri
+
+from ..arrays import Array, ratio, robust_variance
+from ..model.information import as_real
+from ..model.leakage import neighbour_correlation
+from ..reference import fit_lines
+from .readings import Readings
+from .state import Fit
+
+#: The numbers of adjacent bins whose means are compared, as long as they span less than this share of their frequency.
+_WIDTHS, _WIDEST = (1, 3, 7, 15, 31), 0.25
+#: In Hz. Where several takes agree on broader detail than this, it is the sensors'. Finer detail may be the floor's.
+_FLOOR_RIPPLE = 150.0
+#: The measured scatter is averaged over this many octaves each way, and counts once it exceeds chance by this factor.
+_OCTAVES, _BEYOND_CHANCE = 0.5, 1.5
+
+
+def bin_overlap(fit: Fit, readings: Readings) -> float:
+    """Return how many adjacent bins share one sampling error."""
+    problem = fit.bands[0].problem
+    if not problem.bin_width or not fit.is_broadband:
+        return 1.0
+    if problem.takes[0].window is not None:
+        return neighbour_correlation(problem.takes[0].window)
+    values, variance = as_real(readings.logs), ratio(1.0, readings.precision)
+    near, far = (robust_variance(_bends(values, variance, lag)[0].ravel()) for lag in (1, 3))
+    return float(np.clip(1 + 1.5 * (1 - ratio(near, far)), 1, 2))
+
+
+def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array, Array]:
+    """Return how many bins (F) it takes to average out what one bin's error bars claim.
+
+    The first factor goes by roughness alone, and the second by the takes' disagreement too.
+    """
+    frequencies = fit.bands[0].problem.frequencies
+    rough, disputed = np.zeros((2, len(frequencies)))
+    if fit.is_broadband and readings.precision.any():
+        for width in (width for width in _WIDTHS if 4 * width <= len(frequencies)):
+            span = width * np.gradient(frequencies) * (width > 1)
+            fine, scatter = span < _WIDEST * frequencies, _roughness(frequencies, readings, width)
+            if readings.has_witnesses:
+                disputed = np.maximum(disputed, fine * _mean_around(frequencies, _disagreement(readings, width), width))
+                fine &= span < _FLOOR_RIPPLE
+            rough = np.maximum(rough, fine * _mean_around(frequencies, scatter, 3 * width))
+    rough, disputed = (np.where(factor > _BEYOND_CHANCE * overlap, factor, overlap) for factor in (rough, disputed))
+    return rough, np.maximum(rough, disputed)
+
+
+def _roughness(frequencies: Array, readings: Readings, width: int) -> Array:
+    """Return the median channel's squared bend between means of `width` bins, over what its errors give, (F)."""
+    heard = readings.precision.sum(axis=0) > 0
+    values, precision = as_real(readings.logs)[:, heard], readings.precision[:, heard]
+    # Straight lines are taken out first, or a delay would look rough wherever the bins' weights are uneven.
+    intercept, slope = fit_lines(frequencies, values, precision)
+    total = _summed(precision, width)
+    means = ratio(_summed(precision * (values - intercept - np.outer(frequencies, slope)), width), total)
+    bends, rows = _bends(means, ratio(1.0, total), width)
+    return np.interp(frequencies, frequencies[rows], np.median(bends**2, axis=1) / chdtri(1, 0.5))
+
+
+def _disagreement(readings: Readings, width: int) -> Array:
+    """Return the median channel's χ² between the takes' means of `width` bins, over its degrees of freedom, (F)."""
+    pulls, curvatures = (_summed(part.swapaxes(0, 1), width) for part in (readings.pulls, readings.curvatures))
+    squares = ratio(pulls**2, curvatures).sum(axis=1) - ratio(pulls.sum(axis=1) ** 2, curvatures.sum(axis=1))
+    freedom = np.maximum((curvatures > 0).sum(axis=1) - 1, 1)
+    return np.median(squares / chdtri(np.arange(1, freedom.max() + 1), 0.5)[freedom - 1], axis=1)
+
+
+def _summed(values: Array, width: int) -> Array:
+    """Return running sums over the first axis, without the rounding that is left where all values are zero."""
+    sums = width * uniform_filter1d(values, width, axis=0)
+    return np.where(np.abs(sums) > 1e-9 * np.abs(sums).max(), sums, 0)
+
+
+def _bends(values: Array, variance: Array, lag: int) -> tuple[Array, slice]:
+    """Return second differences over their standard errors, and the rows that they are centred on."""
+    low, middle, high = slice(0, -2 * lag), slice(lag, -lag), slice(2 * lag, None)
+    bends = values[low] - 2 * values[middle] + values[high]
+    return ratio(bends, np.sqrt(variance[low] + 4 * variance[middle] + variance[high])), middle
+
+
+def _mean_around(frequencies: Array, values: Array, least: int) -> Array:
+    """Return the mean of the (F) values around each bin, over at least `least` bins each way."""
+    index = np.arange(len(frequencies))
+    low = np.minimum(np.searchsorted(frequencies, frequencies * 2**-_OCTAVES), index - least).clip(0)
+    high = np.maximum(np.searchsorted(frequencies, frequencies * 2**_OCTAVES, 'right'), index + least + 1)
+    sums, high = np.concatenate([[0], np.cumsum(values)]), high.clip(0, len(index))
+    return (sums[high] - sums[low]) / (high - low)

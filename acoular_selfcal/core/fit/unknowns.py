@@ -1,0 +1,142 @@
+"""The unknowns that all channels share, and how they act on the lines of the paths."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, power, ratio
+from . import priors
+from .lines import COEFFICIENTS, fitted_lines
+from .scene import ELEVATION, RANGE, Space
+from .state import Fit
+from .variance_components import FIXED
+
+#: The variance components. Those of sensors, flaws and trends have one for each coefficient of a line.
+SENSOR, FLAW, TREND = (np.arange(COEFFICIENTS) + start * COEFFICIENTS for start in range(3))
+#: The geometry's effect on the lines is worked out at this many frequencies.
+_NODES = 5
+#: A source whose paths are this many times less certain than the best of its take may be a reflection, anywhere.
+_FAINT = 1.5
+#: A factor on a prior that holds its unknown at zero.
+HELD = 1e-6
+
+
+class Component(IntEnum):
+    """The variance components of the geometry."""
+
+    POSITION = 3 * COEFFICIENTS
+    SPEED = POSITION + 1
+    CURVATURE = POSITION + 2
+    COMMON_ELEVATION = POSITION + 3
+    ELEVATION = POSITION + 4
+
+
+class Unknowns(NamedTuple):
+    """G unknowns with normal priors around zero."""
+
+    #: What a unit of each adds to the lines of the paths, (Q, 4, S, G).
+    effects: Array
+    #: As in `variance_components.Prior`, (G).
+    scales: Array
+    components: Array
+
+
+class Coordinates:
+    """The log slowness, and after it the `movable` coordinates of the sources in the given takes.
+
+    `paths` says which of all S paths belong to each of these takes, and `weakness` (S) how disturbed each is.
+    """
+
+    def __init__(self, fit: Fit, paths: dict[int, range], weakness: Array) -> None:
+        self.fit, space = fit, fit.bands[0].space
+        size, count = fit.logs.shape[1], len(weakness)
+        nodes = np.unique(np.linspace(len(fit.ramp) / _NODES / 2, len(fit.ramp) - 1, _NODES).astype(int))
+        frequencies, ramp = fit.bands[0].problem.frequencies[fit.bands[0].bins[nodes]] * fit.slowness, fit.ramp[nodes]
+        wavenumbers = 2 * np.pi * frequencies / space.manifold.speed_of_sound
+        movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths}
+        #: What a unit step adds to the paths, (Q, 4, S, M); and a metre of each channel's displacement, (Q, 4, S, 3).
+        self.effects = np.zeros((size, COEFFICIENTS, count, 1 + sum(len(axes) for axes, _ in movable.values())))
+        self.displacement_effects = np.zeros((size, COEFFICIENTS, count, 3))
+        #: The coordinates of each take.
+        self.columns: dict[int, Array] = {}
+        kinds, points, clear = [np.array([-1])], [space.manifold.grid[:, :1]], [np.array([False])]
+        for index, (axes, sources) in movable.items():
+            scene, own = fit.scenes[index], np.array(paths[index])
+            steering = space.steering(frequencies, scene.positions)
+            slopes, owners = space.slopes(frequencies, scene, steering, with_speed=True)
+            logs = ratio(slopes * steering[..., owners].conj(), power(steering[..., owners]))
+            self.columns[index] = sum(map(len, kinds)) + np.arange(len(axes))
+            targets = np.append(self.columns[index], np.zeros(scene.count, int))
+            self.effects[:, :, own[owners], targets] = fitted_lines(logs, ramp).swapaxes(0, 1)
+            towards, nearness = space.bearings(scene.positions)
+            along = fitted_lines(nearness.T + 1j * wavenumbers[:, None, None], ramp).swapaxes(0, 1)
+            self.displacement_effects[:, :, own] = along[..., None] * towards.T[:, None]
+            kinds.append(np.array(space.axes)[axes])
+            points.append(scene.positions[:, sources])
+            clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
+        self.kinds = np.concatenate(kinds)
+        #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
+        self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """The log slowness first."""
+        return Unknowns(self.effects @ self.mixing, np.ones(len(self.components)), self.components)
+
+    def _priors(self, space: Space, points: Array, clear: Array) -> tuple[Array, Array, Array]:
+        present, identity = np.zeros(len(self.kinds)), np.eye(len(self.kinds))
+        present[0] = np.log(self.fit.slowness)
+        # A single bin cannot tell a speed of sound from a phase.
+        groups: list[tuple[Array, int]] = [(identity[:, :1] * self.fit.is_broadband, Component.SPEED)]
+
+        # Sources tend to stand at one distance, so their curvatures share one error and scatter around it.
+        ranged = self.kinds == RANGE
+        expected, steps = _stated_curvatures(space, points[:, ranged]), space.curvature_steps(points[:, ranged])
+        present[ranged] = (space.curvatures(points[:, ranged]) - expected) / steps
+        own = identity[:, ranged] * expected * (1 if space.manifold.far_field else priors.STATED_RANGE) / steps
+        groups += [(own.sum(axis=1, keepdims=True), FIXED), (own, Component.CURVATURE)]
+
+        # Sources in one plane cannot tell its elevation from a tilt of the delays. If most of them are as near to a
+        # grid of azimuths as one can place them, the grid decides.
+        candidates = (self.kinds == ELEVATION) & space.is_circle & clear
+        heights = np.zeros(len(self.kinds))
+        if candidates.any():
+            sines = space.pole @ np.column_stack([space.located(points)[0], space.manifold.grid[:, 0]])
+            heights = np.arcsin(sines[:-1].clip(-1, 1)) - np.arcsin(sines[-1])
+        on_grid = candidates & (np.abs(heights) < priors.ON_THE_GRID)
+        on_grid &= 2 * on_grid.sum() > candidates.sum()
+        if on_grid.any():
+            present[on_grid], own = heights[on_grid], identity[:, on_grid]
+            groups += [(HELD * own.sum(axis=1, keepdims=True), Component.COMMON_ELEVATION)]
+            groups += [(own - own.mean(axis=1, keepdims=True), Component.ELEVATION)]
+
+        groups.append((identity[:, (self.kinds >= 0) & ~ranged & ~on_grid] * priors.DIRECTION, FIXED))
+        components = np.concatenate([np.full(columns.shape[1], component) for columns, component in groups])
+        return present, np.hstack([columns for columns, _ in groups]), components
+
+
+def per_path(shapes: Array, count: int, scales: Array | float, components: Sequence[int] | Array) -> Unknowns:
+    """Return an unknown for each coefficient, each of `count` paths, and each of the (Q, M) shapes over the channels.
+
+    `scales` are those of the paths, and `components` (4) or (4, S) those of the coefficients.
+    """
+    effects = np.einsum('qm,kl,st->qksltm', shapes, np.eye(COEFFICIENTS), np.eye(count))
+    layout = np.ones((COEFFICIENTS, count, shapes.shape[1]), int)
+    return Unknowns(
+        effects.reshape(*effects.shape[:3], layout.size),
+        (layout * np.reshape(scales, (-1, 1))).ravel(),
+        (layout * np.reshape(components, (COEFFICIENTS, -1, 1))).ravel(),
+    )
+
+
+def _stated_curvatures(space: Space, points: Array) -> Array:
+    """Return the curvature (N) to expect: on a grid of points, that of the nearest one, or of the one in line."""
+    if space.manifold.far_field:
+        return np.full(points.shape[1], space.usual_curvature)
+    grid = space.manifold.grid
+    nearest = np.linalg.norm(grid.T[:, :, None] - points, axis=1).argmin(axis=0)
+    in_line = (((grid - space.centre) / space.ranges(grid)).T @ (points - space.centre)).argmax(axis=0)
+    candidates = space.curvatures(grid)[np.array([nearest, in_line])]
+    return candidates[np.abs(candidates - space.curvatures(points)).argmin(axis=0), np.arange(points.shape[1])]

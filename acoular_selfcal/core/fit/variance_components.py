@@ -1,0 +1,204 @@
+"""A linear Gaussian model whose priors' widths come from the data (empirical Bayes; MacKay 1992).
+
+The log-likelihood is ``sᵀx - xᵀHx / 2``. Each unknown has the prior ``N(0, (scale · σ)²)``, where σ is common to its
+component, and has a log-normal prior itself. The unknowns fall into blocks that share nothing but a few global ones,
+so the cost grows only linearly with the number of blocks.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import stdtrit
+
+from ..arrays import Array, robust_variance
+
+#: The component of an unknown whose prior is just its scale.
+FIXED = -1
+#: The search for the spreads ends when a step promises less than this in log-evidence.
+_TOLERANCE = 0.02
+_MOST_STEPS, _OUTLIER_ROUNDS = 25, 2
+#: The data say nothing of an unknown whose prior variance they reduce by less than this share.
+_UNDETERMINED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """H and s for B blocks of n local unknowns, and G global ones."""
+
+    #: (B, n, n), (B, n, G) and (G, G).
+    local: Array
+    coupling: Array
+    shared: Array
+    #: (B, n) and (G).
+    local_score: Array
+    shared_score: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The widths of all unknowns, the blocks' first."""
+
+    #: Each unknown's scale and component, (B·n + G).
+    scales: Array
+    components: Array
+    #: Mean (C) and precision (C, C) of the components' log σ.
+    centres: Array
+    precision: Array
+
+    def deviations(self, logs: Array) -> Array:
+        """Return each unknown's standard deviation, given the components' log σ."""
+        return self.scales * np.exp(np.append(logs, 0)[self.components])
+
+
+class Posterior:
+    """The distribution of the unknowns for given spreads.
+
+    In units of their priors its precision is ``I + D H D``. Its covariance is ``ownᵀ own`` within each block, plus
+    ``loadings loadingsᵀ`` from the global unknowns.
+    """
+
+    def __init__(self, likelihood: Likelihood, prior: Prior, logs: Array) -> None:
+        self.prior, self.logs, self.deviations = prior, logs, prior.deviations(logs)
+        shape, split = likelihood.local_score.shape, likelihood.local_score.size
+        local, shared = self.deviations[:split].reshape(shape), self.deviations[split:]
+        self.own, own_volume = _inverse_roots(likelihood.local * local[:, :, None] * local[:, None])
+        coupling = self.own @ (likelihood.coupling * local[..., None] * shared)
+        flat = coupling.reshape(split, -1)
+        roots, shared_volume = _inverse_roots((likelihood.shared * np.outer(shared, shared) - flat.T @ flat)[None])
+        follow = (self.own.swapaxes(1, 2) @ coupling).reshape(split, -1)
+        self.loadings = np.vstack([-follow @ roots[0].T, roots[0].T])
+        pull = self.own @ (likelihood.local_score * local)[..., None]
+        shared_pull = roots[0] @ (likelihood.shared_score * shared - flat.T @ pull.ravel())
+        self.standardised = self.loadings @ shared_pull
+        self.standardised[:split] += (self.own.swapaxes(1, 2) @ pull).ravel()
+        self._volume = own_volume + shared_volume
+        self.likelihood = likelihood
+
+    @property
+    def mean(self) -> Array:
+        """The expected value of each unknown."""
+        return self.standardised * self.deviations
+
+    @cached_property
+    def determined(self) -> Array:
+        """The share of each unknown's prior variance that the data remove."""
+        own = np.einsum('bij,bij->bj', self.own, self.own).ravel()
+        return 1 - np.pad(own, (0, self.loadings.shape[1])) - np.einsum('ij,ij->i', self.loadings, self.loadings)
+
+    def gain_over(self, other: 'Posterior') -> float:
+        """Return how much likelier these spreads are than the other's, as a logarithm.
+
+        Both evidences are huge numbers, so the difference is taken in the unknowns instead.
+        """
+        shape, split = self.likelihood.local_score.shape, self.likelihood.local_score.size
+        step, middle = self.mean - other.mean, (self.mean + other.mean) / 2
+        local, shared, terms = middle[:split].reshape(shape), middle[split:], self.likelihood
+        local_slope = terms.local_score - (terms.local @ local[..., None])[..., 0] - terms.coupling @ shared
+        shared_slope = terms.shared_score - np.tensordot(local, terms.coupling, 2) - terms.shared @ shared
+        return float(step @ np.append(local_slope, shared_slope) - self._penalty() + other._penalty())
+
+    def _penalty(self) -> float:
+        unusual = self.logs - self.prior.centres
+        return float(
+            self._volume + (self.standardised @ self.standardised + unusual @ self.prior.precision @ unusual) / 2
+        )
+
+    @cached_property
+    def _members(self) -> Array:
+        return (self.prior.components[:, None] == np.arange(len(self.logs))).astype(float)
+
+    @property
+    def slope(self) -> Array:
+        """Of the log-posterior of the log spreads: ``Σ (x² - determined)`` over each component, and its prior's."""
+        pull = self.prior.precision @ (self.logs - self.prior.centres)
+        return (self.standardised**2 - self.determined) @ self._members - pull
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Its Fisher matrix: ``2 Σ (I - covariance)²`` over each pair of components, within the blocks."""
+        (blocks, size), split = self.own.shape[:2], self.likelihood.local_score.size
+        local, shared = self.loadings[:split].reshape(blocks, size, -1), self.loadings[split:]
+        inner, outer = self._members[:split].reshape(blocks, size, -1), self._members[split:]
+        within = (np.eye(size) - self.own.swapaxes(1, 2) @ self.own - local @ local.swapaxes(1, 2)) ** 2
+        crossed = self._members[:split].T @ (self.loadings[:split] @ shared.T) ** 2 @ outer
+        total = (inner.swapaxes(1, 2) @ within @ inner).sum(axis=0) + crossed + crossed.T
+        total += outer.T @ (np.eye(len(shared)) - shared @ shared.T) ** 2 @ outer
+        values, vectors = np.linalg.eigh(2 * total)
+        return (vectors * values.clip(0)) @ vectors.T + self.prior.precision
+
+    def with_spreads(self, logs: Array) -> 'Posterior':
+        """Return the posterior for other log spreads."""
+        return Posterior(self.likelihood, self.prior, logs)
+
+
+def most_probable(likelihood: Likelihood, prior: Prior, logs: Array) -> Posterior:
+    """Climb from the given log spreads to the most probable ones, by Fisher scoring."""
+    posterior = Posterior(likelihood, prior, logs)
+    for _ in range(_MOST_STEPS):
+        slope = posterior.slope
+        # Far below its optimum a spread has a steep slope and no curvature yet. This limits its step to about one.
+        step = np.linalg.solve(posterior.curvature + np.diag(np.abs(slope) * np.where(slope > 0, 1, 0.2)), slope)
+        if step @ slope < 2 * _TOLERANCE:
+            break
+        for share in (1, 0.3):
+            trial = posterior.with_spreads(posterior.logs + share * step.clip(-1.5, 1.5))
+            if trial.gain_over(posterior) > 0:
+                break
+        else:
+            break
+        posterior = trial
+    return posterior
+
+
+def with_outliers(posterior: Posterior, families: Array, rate: float) -> Posterior:
+    """Give an unknown that is far from the rest of its family a prior of its own, so that it neither shrinks nor pulls.
+
+    Each row of `families` lists unknowns with one prior. By Student's t, chance gives one outlier in `rate` of them.
+    """
+    plain = posterior.prior
+    for _ in range(_OUTLIER_ROUNDS):
+        scales, components = plain.scales.copy(), plain.components.copy()
+        determined = posterior.determined.clip(_UNDETERMINED, 1)
+        # What the data and the priors of all the others say of each unknown, and the variance of that.
+        said, noise = posterior.mean / determined, posterior.deviations**2 * (1 - determined) / determined
+        for family in families:
+            family = family[(determined[family] > _UNDETERMINED) & (plain.components[family] != FIXED)]
+            if len(family) < 4:
+                continue
+            values = said[family] - np.median(said[family])
+            limit = stdtrit(len(family) - 2, rate / 2 / len(family)) ** 2
+            far = family[values**2 > limit * np.maximum(robust_variance(values), noise[family])]
+            scales[far], components[far] = np.abs(said[far]), FIXED
+        if np.array_equal(components, posterior.prior.components):
+            break
+        prior = replace(plain, scales=scales, components=components)
+        posterior = most_probable(posterior.likelihood, prior, posterior.logs)
+    return posterior
+
+
+def raised(posterior: Posterior, fall: float) -> Array:
+    """Return the log spread of each component, above the most probable, at which the log-posterior has fallen so far.
+
+    With n degrees of freedom, raising a log spread by d costs ``n (d - (1 - exp(-2d)) / 2)`` in log-likelihood.
+    """
+    own = 1 / np.diag(np.linalg.inv(posterior.prior.precision))
+    freedom = (1 / np.diag(np.linalg.inv(posterior.curvature)) - own).clip(0) / 2
+    rises = np.linspace(0, 4, 401)[:, None]
+    costs = freedom * (rises - (1 - np.exp(-2 * rises)) / 2) + own * rises**2 / 2
+    return posterior.logs + np.array([np.interp(fall, own, rises[:, 0]) for own in costs.T])
+
+
+def _inverse_roots(matrices: Array) -> tuple[Array, float]:
+    """Return the inverse Cholesky factors of ``I + matrices``, and half the log-determinant of all."""
+    size = matrices.shape[1]
+    # Rounding can leave the information of nearly exact data slightly indefinite.
+    matrices = matrices * (1 + 1e-12 * np.eye(size)) + np.eye(size)
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return (vectors / np.sqrt(values.clip(1))[:, None]).swapaxes(1, 2), float(np.log(values.clip(1)).sum() / 2)
+    inverses = np.array([lapack.dtrtri(factor.T)[0].T for factor in factors])
+    return inverses, float(np.log(np.einsum('bii->bi', factors)).sum())

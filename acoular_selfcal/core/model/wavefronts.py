@@ -1,0 +1,54 @@
+"""Departures from a stated manifold: a source at a finite range on a grid of directions, and displaced sensors.
+
+Both are factors on the stated response, so they serve any steering vector. They are exact in still air.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+from .manifold import Manifold
+from .phasors import phasors
+
+
+def bearings(manifold: Manifold, points: Array, inverse_ranges: Array) -> tuple[Array, Array]:
+    """Return the unit vectors (3, N, Q) from each channel to each source, and one over their distances (N, Q).
+
+    On a grid of directions the (3, N) points are unit vectors, and `inverse_ranges` (N) count from the array's centre.
+    """
+    positions, scale = manifold.sensors.positions, np.ones((points.shape[1], 1))
+    if manifold.far_field:
+        positions, scale = positions - positions.mean(axis=1, keepdims=True), inverse_ranges[:, None]
+    towards = points[:, :, None] - scale * positions[:, None]
+    lengths = np.maximum(np.linalg.norm(towards, axis=0), 1e-12)
+    return towards / lengths, scale / lengths
+
+
+def refined_steering(
+    manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array, displacements: Array | None
+) -> Array:
+    """Return the transfer functions (F, N, Q) of sources as in `bearings`, at sensors displaced by (3, Q) metres."""
+    waves = manifold.finite_steering(frequencies, points)
+    is_curved = manifold.far_field and inverse_ranges.any()
+    if not is_curved and displacements is None:
+        return waves
+    sensors, speed = manifold.sensors, manifold.speed_of_sound
+    towards, nearness = bearings(manifold, points, inverse_ranges)
+    detours, levels = np.zeros(nearness.shape), np.ones(nearness.shape)
+    if is_curved:
+        offsets, curvature = sensors.positions - sensors.positions.mean(axis=1, keepdims=True), inverse_ranges[:, None]
+        lead, square = points.T @ offsets, (offsets**2).sum(axis=0)
+        # |R u - x| = R s. Its excess over the plane wave's R - u·x is written so that it stays exact as R grows.
+        stretch = np.sqrt(np.maximum(1 - 2 * curvature * lead + curvature**2 * square, 1e-12))
+        detours, levels = (curvature * square - 2 * lead) / (1 + stretch) + lead, 1 / stretch
+        if sensors.has_velocity:
+            near_field = 1 - 1j * np.multiply.outer(speed / (2 * np.pi * frequencies), nearness)
+            change = np.einsum('cnq,cq->nq', towards, sensors.axes) * near_field - points.T @ sensors.axes
+            waves = waves + change * phasors(frequencies, -points.T @ sensors.positions / speed)
+    if displacements is not None:
+        along = np.einsum('cnq,cq->nq', towards, displacements)
+        detours = detours - along + ((displacements**2).sum(axis=0) - along**2) * nearness / 2
+        levels = levels * np.exp(along * nearness)
+    factors = phasors(frequencies, detours / speed)
+    factors *= levels
+    factors *= waves
+    return factors
