@@ -6,6 +6,8 @@ from pathlib import Path
 
 import acoular as ac
 
+import numpy as np
+
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / 'tests'))
 ac.config.global_caching = 'none'
@@ -17,6 +19,21 @@ def has_data():
     if not DATA.is_dir():
         print(f'Skipped: no measured data in {DATA}. Set SELFCAL_DATA to its folder.')
     return DATA.is_dir()
+
+
+def summary(outcomes):
+    """Return the errors of some `troubles.Outcome`s in one line."""
+    before, after, coverage = (
+        np.array([getattr(one, name) for one in outcomes]) for name in ('before', 'after', 'coverage')
+    )
+    text = (
+        '{:.2f} dB, {:.1f}° before; {:.3f} dB, {:.2f}° after (worst {:.3f} dB, {:.2f}°); within two std {:.0%}, {:.0%}'
+    )
+    reliable = sum(one.calibration.reliable for one in outcomes)
+    return (
+        text.format(*before.mean(0), *after.mean(0), *after.max(0), *coverage.mean(0))
+        + f'; reliable {reliable}/{len(outcomes)}'
+    )
 
 
 def run_sections(*sections):

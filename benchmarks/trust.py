@@ -1,8 +1,7 @@
 """What can be trusted, with default settings, over several seeds and arrays."""
 
-from common import DATA, has_data, run_sections
+from common import run_sections, summary
 
-import measured
 import numpy as np
 import scenes
 import troubles
@@ -14,20 +13,6 @@ def measurements(count, first_seed=100, **settings):
     arrays = list(troubles.arrays().values())
     for seed in range(first_seed, first_seed + count):
         yield Measurement(arrays[seed % len(arrays)], seed, **settings)
-
-
-def summary(outcomes):
-    before, after, coverage = (
-        np.array([getattr(one, name) for one in outcomes]) for name in ('before', 'after', 'coverage')
-    )
-    text = (
-        '{:.2f} dB, {:.1f}° before; {:.3f} dB, {:.2f}° after (worst {:.3f} dB, {:.2f}°); within two std {:.0%}, {:.0%}'
-    )
-    reliable = sum(one.calibration.reliable for one in outcomes)
-    return (
-        text.format(*before.mean(0), *after.mean(0), *after.max(0), *coverage.mean(0))
-        + f'; reliable {reliable}/{len(outcomes)}'
-    )
 
 
 def perfect():
@@ -104,53 +89,5 @@ def setup():
         print(f'{fault.__name__}: not reliable {caught}/12, cause named {explained}/12', flush=True)
 
 
-def room7():
-    """Measured room responses, 300 to 3300 Hz. Target: 0.5 dB, and no more than the uncalibrated 2.7°."""
-    speakers = measured.ROOM_SPEAKERS
-    cases = {
-        'one source': [[[one]] for one in speakers] * 2,
-        'three sources': [
-            [three]
-            for three in ([0, 120, 240], [30, 180, 300], [0, 30, 180], [120, 240, 300], [0, 120, 300], [30, 120, 240])
-        ]
-        * 2,
-        'six takes': [[[one] for one in speakers]] * 4,
-    }
-    rng = np.random.default_rng(100)
-    for added in (0, 30) if has_data() else ():
-        for label, runs in cases.items():
-            outcomes = []
-            for takes in runs:
-                gains = np.exp(1j * np.radians(rng.uniform(-added, added, 7)))
-                calibration = troubles.quietly(
-                    [measured.room7(DATA, take, rng, gains) for take in takes], measured.circle_steering()
-                )
-                outcomes.append(
-                    troubles.judged(
-                        calibration, lambda f, g=gains: measured.room7_gains(DATA, f) * g, measured.ROOM_BAND
-                    )
-                )
-            print(f'±{added}° added, {label}:', summary(outcomes), flush=True)
-
-
-def other_rooms():
-    """Three simulated rooms, three arrays, one source or three."""
-    angles, rng = np.arange(8) * np.pi / 4, np.random.default_rng(100)
-    arrays = measured.ROOM_MICS, 0.1 * np.array([np.cos(angles), np.sin(angles), 0 * angles]), scenes.spiral(16, 0.4)
-    for db, deg in ((0, 0), (3, 30)):
-        outcomes = []
-        for size, reverberation in (([7, 5, 3], 0.3), ([9, 6, 3.5], 0.5), ([4.5, 3.8, 2.6], 0.25)):
-            for mics in arrays:
-                for azimuths in ([65], [10, 140, 250]):
-                    gains = scenes.drifted(mics.shape[1], rng, db, deg, delay=0, ripple=0)
-                    spectra = troubles.shoebox(mics, azimuths, size, reverberation, rng, gains([0])[0])
-                    outcomes.append(
-                        troubles.judged(
-                            troubles.quietly(spectra, measured.circle_steering(mics)), gains, measured.ROOM_BAND
-                        )
-                    )
-        print(f'±{db} dB, ±{deg}°:', summary(outcomes), flush=True)
-
-
 if __name__ == '__main__':
-    run_sections(perfect, error_bars, hard_scenes, wiring, setup, room7, other_rooms)
+    run_sections(perfect, error_bars, hard_scenes, wiring, setup)

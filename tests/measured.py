@@ -4,12 +4,14 @@ import acoular as ac
 
 import numpy as np
 import soundfile
+from everyday_scenes import ring, sound_of
 from scenes import spectra_of
 from scipy.io import loadmat
 from scipy.optimize import minimize
-from scipy.signal import fftconvolve
+from scipy.signal import fftconvolve, resample_poly
 
 import acoular_selfcal as sc
+from acoular_selfcal.blocks.geometry.search_grid import direction_grid, steering_vector
 
 HALF = 0.5**0.5
 ROOM_MICS = (
@@ -19,7 +21,10 @@ ROOM_MICS = (
     ).T
 )
 ROOM_SPEAKERS = (0, 30, 120, 180, 240, 300)
+LIVE_SPEAKERS = (60, 90, 150, 210, 270, 330)
 ROOM_BAND = (300, 3300)
+SQUARE = 0.02285 * np.array([[1, -1, -1, 1], [1, 1, -1, -1], [0, 0, 0, 0]])
+TALKER_MICS = {'ring16': ring(16, 0.05), 'square4_one': SQUARE, 'square4_three': SQUARE}
 
 
 def airfoil(data, block_size=256, increment=0.015):
@@ -69,17 +74,38 @@ def unexplained_db(data, spectra, steer):
     return 10 * np.log10(minimize(left, loadmat(data / 'planar128' / 'Xgt.mat')['Xgt'].ravel()).fun)
 
 
-def room7(data, speakers, rng, gains=None, seconds=4.0, block_size=1024):
-    """Return the spectra of noise played through the room responses of the given loudspeakers."""
+def room7(data, speakers, rng, gains=None, seconds=4.0, block_size=1024, sound='white', snr=np.inf):
+    """Return the spectra of a sound played through the room responses of the given loudspeakers, of either room."""
     length, samples = int(48000 * seconds), 0
     for speaker in speakers:
-        responses, rate = soundfile.read(next((data / 'room7').glob(f'*_S{speaker:03d}-*.wav')))
-        samples = samples + fftconvolve(rng.normal(size=(length + len(responses) - 1, 1)), responses, 'valid', axes=0)
+        responses, rate = soundfile.read(next(data.glob(f'room7*/*_S{speaker:03d}-*.wav')))
+        count = length + len(responses) - 1
+        played = talker(data, count, rng) if sound == 'talker' else sound_of(sound, count, rng, rate)
+        samples = samples + fftconvolve(played[:, None], responses, 'valid', axes=0)
+    if np.isfinite(snr):
+        samples = samples + samples.std(axis=0) * 10 ** (-snr / 20) * rng.normal(size=samples.shape)
     if gains is not None:
         samples = np.fft.irfft(np.fft.rfft(samples, axis=0) * gains, length, axis=0)
     spectra = spectra_of(samples, rate, block_size)
     spectra.freq_range = ROOM_BAND
     return spectra
+
+
+def talker(data, length, rng):
+    """Return recorded speech at 48 kHz, which repeats as often as needed."""
+    voices = [soundfile.read(data / 'talkers' / f'{name}.wav')[0][:, 0] for name in ('ring16', 'square4_one')]
+    speech = resample_poly(np.concatenate([voice / voice.std() for voice in voices]), 3, 1)
+    return np.resize(np.roll(speech, rng.integers(len(speech))), length)
+
+
+def talkers(data, name, gains=None):
+    """Return the spectra of a talker's recording with further gains, and the command line's steering vector."""
+    samples, rate = soundfile.read(data / 'talkers' / f'{name}.wav')
+    if gains is not None:
+        spectrum = np.fft.rfft(samples, axis=0) * gains(np.fft.rfftfreq(len(samples), 1 / rate))
+        samples = np.fft.irfft(spectrum, len(samples), axis=0)
+    mics = ac.MicGeom(pos_total=TALKER_MICS[name])
+    return spectra_of(samples, rate), steering_vector(mics, direction_grid(mics), 343.0)
 
 
 def circle_steering(mics=ROOM_MICS):

@@ -91,7 +91,5 @@ def _number_channels(ax: Axes, numbers: Array, starts: Array, arrows: Array, wid
         if (np.linalg.norm(starts[:, labelled] - starts[:, [q]], axis=0) > _LABEL_SPACING * width).all():
             labelled.append(q)
             left, down = -8 * arrows[:, q] / lengths[q] if lengths[q] else (6, 6)
-            label = ax.annotate(
-                str(numbers[q]), tuple(starts[:, q]), (left, down), textcoords='offset points'
-            )
+            label = ax.annotate(str(numbers[q]), tuple(starts[:, q]), (left, down), textcoords='offset points')
             label.set(fontsize=8, color='#333333', ha='center', va='center')

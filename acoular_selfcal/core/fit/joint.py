@@ -19,7 +19,7 @@ from .lines import COEFFICIENTS
 from .paths import Paths, is_extended
 from .scene import COMPACT, RANGE
 from .state import Fit
-from .trend import shows_trends, trend_modes
+from .trend import shows_trends, trend_modes, without_tilt
 from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, per_path
 from .variance_components import FIXED, Likelihood, Posterior, Prior, most_probable, raised, with_outliers
 
@@ -186,14 +186,29 @@ class JointModel:
 
     def solve(self, logs: Array | None) -> Posterior:
         """Return the posterior at the most probable spreads, which are sought from the given ones."""
-        if logs is None:
-            # From above, a spread falls to what the data need. From below, it may never notice them.
-            logs = self.prior.centres.copy()
-            logs[SENSOR] = np.maximum(logs[SENSOR], np.log(self.evidence.lines.std(axis=1) + 1e-9))
-            logs[TREND[self._open_trends]] = np.maximum(logs[TREND], logs[SENSOR] - 1)[self._open_trends]
-        posterior = most_probable(self.likelihood, self.prior, logs)
+        found = [most_probable(self.likelihood, self.prior, start) for start in self._starts(logs)]
+        posterior = max(found, key=lambda one: one.gain_over(found[0]))
         families = self.local(np.arange(len(self.prior.scales)))[:, : _PLACE.stop].T
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
+
+    def _starts(self, logs: Array | None) -> list[Array]:
+        """From above, a spread falls to what the data need. From below, it may never notice them.
+
+        A tilt of the delays has two explanations, bad sensors and another geometry, and each is an optimum of its own.
+        """
+        lines = self.evidence.lines
+        if logs is None:
+            logs = self.prior.centres.copy()
+            logs[SENSOR] = np.maximum(logs[SENSOR], np.log(lines.std(axis=1) + 1e-9))
+            logs[TREND[self._open_trends]] = np.maximum(logs[TREND], logs[SENSOR] - 1)[self._open_trends]
+        untilted = np.log(without_tilt(lines[-1], self.sensors).std() + 1e-9)
+        untilted = max(untilted, self.prior.centres[SENSOR[-1]])
+        if untilted > logs[SENSOR[-1]] - 1:
+            return [logs]
+        other = logs.copy()
+        other[SENSOR[-1]] = untilted
+        other[[Component.POSITION, Component.SPEED]] += 2
+        return [logs, other]
 
     def lines(self, posterior: Posterior) -> Array:
         """Return the sensors' lines, (4, Q)."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import diagonals
+from ..arrays import Array
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .anchors import BROADBAND, at_lines, has_bandwidth
@@ -13,7 +13,7 @@ from .correction import is_far_off, settle_geometry
 from .refinement import refine
 from .scan import Scanner
 from .scene import COMPACT
-from .selection import are_correlated, improvement, keeping, needed, restrained, total_freedom, with_scene
+from .selection import are_correlated, improvement, keeping, needed, power_shares, restrained, total_freedom, with_scene
 from .state import FREE, STIFF, Fit, with_tapers
 
 _MOST_SOURCES = 24
@@ -21,6 +21,8 @@ _MOST_ROUNDS = 5
 #: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
 #: they are fitted, can pass for sources below these.
 _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
+#: Until it is fitted, a source looks up to this many times fainter, since the noise and the others hold its power.
+_HIDDEN = 4
 #: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
 _ROOM_PATTERNS = 40
 
@@ -64,7 +66,7 @@ class Search:
         for index, scene in enumerate(fit.scenes):
             if not (fit.is_broadband and max(scene.num_known, 1) < scene.count <= COMPACT and fit.is_consistent(index)):
                 continue
-            shares = (diagonals(fit.assessments[index].field.powers) / fit.bands[index].levels[:, :1]).sum(axis=0)
+            shares = power_shares(fit, index)
             faintest = scene.num_known + int(np.argmin(shares[scene.num_known :]))
             if shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
                 kept = [np.arange(other.count) for other in fit.scenes]
@@ -182,7 +184,7 @@ class Search:
                 # Further sources would only chase single reflections.
                 allowed = min(allowed, max(fit.logs.shape[1] // 2, 3, self.problem.num_sources or 0))
             room = (self.most_correlated if scene.correlated else allowed) - scene.count
-            faint = self._faintest(fit, index) * (limit is None)
+            faint = self._faintest(fit, index) * (limit is None) / _HIDDEN
             found = self.scanner.propose(fit, index, min(most, room or most, allowed - scene.count), threshold, faint)
             if found.size and not room:
                 scene = replace(scene, correlated=False)
@@ -207,10 +209,15 @@ class Search:
         in_a_room = self.problem.takes[index].is_direct * len(fit.ramp) * freedom / 2
         return max(self._threshold() / 2, in_a_room)
 
+    def _worth_keeping(self, fit: Fit, index: int) -> Array:
+        kept, shares = needed(fit, index, self._least_worth(fit, index)), power_shares(fit, index)
+        faintest = min(self._faintest(fit, index), shares[kept].max(initial=0) / 2)
+        return kept[(kept < fit.scenes[index].num_known) | (shares[kept] >= faintest)]
+
     def _pruned(self, fit: Fit) -> Fit:
         """Drop the sources whose power the others can take over."""
         for _ in range(3):
-            kept = [needed(fit, index, self._least_worth(fit, index)) for index in range(len(fit.scenes))]
+            kept = [self._worth_keeping(fit, index) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break
             fit = refine(keeping(fit, kept), 4, 2.0)

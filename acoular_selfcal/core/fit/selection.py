@@ -61,6 +61,14 @@ def _model(fit: Fit, index: int) -> Model:
     return batch.model(fit.assessments[index].field)
 
 
+def power_shares(fit: Fit, index: int) -> Array:
+    """Return each source's share (N) of all sources' power at the array, in the bins where it is heard."""
+    model = _model(fit, index)
+    heard = diagonals(model.field.powers) * power(model.steering).sum(axis=1) * (fit.weights[index] > 0)[:, None]
+    shares = ratio(heard, heard.sum(axis=1, keepdims=True))
+    return ratio((shares**2).sum(axis=0), shares.sum(axis=0))
+
+
 def needed(fit: Fit, index: int, threshold: float, most: int = 10**6) -> Array:
     """Return the sources that remain when the least significant are removed, one at a time."""
     scene = fit.scenes[index]

@@ -37,6 +37,12 @@ def trend_modes(sensors: Sensors, channels: Array | None = None) -> Array:
     return modes[:, 1:]
 
 
+def without_tilt(values: Array, sensors: Sensors) -> Array:
+    """Return what is left of (Q) values after the best plane across the array."""
+    terms = np.column_stack([np.ones(sensors.count), *sensors.positions])
+    return values - terms @ np.linalg.lstsq(terms, values, rcond=1e-6)[0]
+
+
 def shows_trends(sensors: Sensors) -> bool:
     """Whether the array has the channels to tell a trend from chance."""
     return sensors.count - 1 - trend_modes(sensors).shape[1] >= _LEAST_SPARE
