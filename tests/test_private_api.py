@@ -91,6 +91,11 @@ def test_the_traits_hold_what_their_names_say():
     assert private.SAMPLES_CHECKSUM in ac.MaskedTimeSamples.class_traits()['digest'].depends_on
 
 
+@pytest.mark.parametrize(('kind', 'name'), private.CONTENT_TRAITS.items())
+def test_the_content_is_a_stored_trait(kind, name):
+    assert name in kind.class_trait_names(type='trait')
+
+
 def test_the_digest_follows_the_dependencies():
     assert private.digest_of_dependencies(ac.Environment(c=300)) == ac.Environment(c=300).digest
     assert private.digest_of_dependencies(ac.Environment(c=300)) != ac.Environment(c=301).digest

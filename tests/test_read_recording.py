@@ -130,7 +130,7 @@ def test_damaged_and_foreign_files(write, tmp_path):
     with pytest.raises(OSError, match='damaged or cut short'):
         sc.read_recording(path)
     path.write_text('x,y,z\n' * 10)
-    with pytest.raises(ValueError, match='not a readable HDF5, WAV or FLAC'):
+    with pytest.raises(ValueError, match=r'not a readable HDF5, WAV, .* but text'):
         sc.read_recording(path)
     soundfile.write(tmp_path / 'lossy.ogg', COUNTS[:, :2], RATE)
     with pytest.raises(ValueError, match='alters level and phase'):

@@ -1,10 +1,11 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -26,6 +27,18 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        try:
+            temporary.replace(target)
+        except PermissionError as error:
+            advice = 'It is open in another program, such as Excel, or is read-only. Close it there, and run this again'
+            raise PermissionError(errno.EACCES, advice, os.fspath(path)) from error
+    except OSError as error:
+        # The user has never heard of the temporary file.
+        if error.filename is not None and str(error.filename) == str(temporary):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
     finally:
+        # Windows does not delete a file that has taken over a read-only mode.
+        with suppress(OSError):
+            temporary.chmod(0o600)
         temporary.unlink(missing_ok=True)

@@ -30,6 +30,15 @@ CHANNEL_CHECK = '_assert_equal_channels'
 CSM_METHODS = ('_get_csm', 'calc_csm')
 TRANSFER_METHODS = ('transfer', '_get_rm', '_get_r0')
 
+#: The stored traits in which Acoular's classes keep their numbers. Digests from content rest on finding them there.
+CONTENT_TRAITS: dict[type, str] = {
+    ac.TimeSamples: 'data',
+    ac.Calib: 'data',
+    ac.PowerSpectraImport: IMPORTED_CSM,
+    ac.ImportGrid: GRID_POINTS,
+    ac.MicGeom: 'pos_total',
+}
+
 #: The private names that our subclasses define in order to replace Acoular's. Python wants them spelled out there.
 OVERRIDDEN: dict[type, tuple[str, ...]] = {
     ac.BeamformerBase: ('_calc', '_get_digest'),

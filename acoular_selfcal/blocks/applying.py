@@ -51,6 +51,8 @@ class AppliedCalibration:
         bad = {at: known.bad_reasons[column] for at, column in enumerate(self.columns) if column in known.bad_reasons}
         warn_of_bad_channels(bad, self.numbering.numbers, self.source, self.mics)
         warn_if_unreliable(known)
+        if mark := next((getattr(origin, 'correction', None) for origin in chain(self.source)), None):
+            warn_user(f'The recording is corrected already, and is now corrected again. Its mark says: {mark}')
         solved = known.frequencies[known.solved]
         if not (solved.size and frequencies.size):
             return

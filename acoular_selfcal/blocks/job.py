@@ -11,12 +11,16 @@ from .._support.progress import with_progress
 from ..calibration import Calibration
 from ..core import pipeline
 from ..core.arrays import Array
+from ..core.limits import check_num_sources
 from ..core.model.directions import normalised
 from ..core.problem import Problem, Take, no_progress
 from ..core.screening.csm import check_autopowers
 from ..version import __version__
 from .geometry.manifold import manifold_of
+from .geometry.medium import check_medium
+from .geometry.propagation import mach_vector
 from .messages import name_channels
+from .provenance import origin_of, provenance_of
 from .recordings import (
     Blocks,
     averages_of,
@@ -64,6 +68,7 @@ class Job:
             'steering': type(steer).__name__,
             'environment': type(steer.env).__name__,
             'speed_of_sound': steer.env.c,
+            'mach': None if (mach := mach_vector(steer.env)) is None else mach.tolist(),
             **{name: getattr(first, name) for name in ('block_size', 'window', 'overlap')},
         }
 
@@ -110,7 +115,7 @@ class Job:
             grid=self.manifold.grid,
             grid_shape=self.block.steer.grid.shape,
             far_field=self.manifold.far_field,
-            settings=self.settings,
+            settings=self.settings | {'provenance': provenance_of(self.recordings, self.block.steer.mics)},
         )
 
     def _check_recordings(self) -> None:
@@ -127,6 +132,8 @@ class Job:
                 raise ValueError(
                     f'{name} has other frequencies than the first. Use one sample rate and one block size for all.'
                 )
+            if medium := getattr(origin_of(recording), 'stated_medium', None):
+                check_medium(medium, self.block.steer.env, name)
             numberings.append(source_numbering(recording.source, count))
         # Masks of the same number of channels refer to the same channels, and must agree.
         for one, other in combinations(numberings, 2):
@@ -150,6 +157,7 @@ class Job:
         least = max(1, *(points.shape[1] for points in self.known_sources))
         if num_sources is not None and num_sources < least:
             raise ValueError(f'num_sources includes the known sources, and must be at least {least}, or None.')
+        check_num_sources(num_sources, self.num_channels)
         if num_snapshots is not None and not num_snapshots >= 1:
             raise ValueError(f'num_snapshots must be at least 1, or None, but is {num_snapshots}.')
 

@@ -206,7 +206,7 @@ class Blocks:
 def can_be_reread(source: Any) -> bool:
     """Whether a second pass gives the same samples. Acoular's mixers add into those of a `TimeSamples` in memory."""
     for block in reachable_blocks(source):
-        if isinstance(block, ac.SoundDeviceSamplesGenerator):
+        if isinstance(block, ac.SoundDeviceSamplesGenerator | ac.SampleSplitter):
             return False
         if isinstance(block, ac.Mixer | ac.SourceMixer) and block.sources:
             origin = chain(block.source if isinstance(block, ac.Mixer) else block.sources[0])[:1]

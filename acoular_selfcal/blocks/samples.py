@@ -1,5 +1,7 @@
 """Calibration in the time domain."""
 
+import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import acoular as ac
@@ -7,27 +9,52 @@ import acoular as ac
 import numpy as np
 from traits.api import Instance
 
-from ..calibration import Calibration
 from ..core.arrays import Array
 from ..core.filtering import design_filters, filtered, in_blocks, taps_needed
 from .applying import fitted_to
+from .caching.digests import content_digest
 from .caching.memo import ContentDigest
-from .recordings import check_samples
+from .recordings import chain, check_samples
+from .trait_types import CalibrationSource, calibration_in
 
 _SAMPLES_PER_READ = 1024
+#: In filter lengths: how far `filtered` reads before it gives the first sample.
+_READ_AHEAD = 3.5
 
 
-def filtered_blocks(
-    source: ac.SamplesGenerator, response: Callable[[Array], Array], num_taps: int, num: int
-) -> Iterator[Array]:
-    """Return the blocks of a source after a filter for each channel, given as a function from Hz to gains."""
-    if num < 1:
-        raise ValueError(f'A block needs at least one sample, not {num}.')
-    taps = design_filters(response, source.sample_freq, num_taps)
-    return in_blocks(filtered(source.result(_SAMPLES_PER_READ), taps), num)
+class ChannelFilters(ContentDigest, ac.TimeOut):
+    """A filter without delay for each channel of a source."""
+
+    def _filtered(self, response: Callable[[Array], Array], num_taps: int, num: int) -> Iterator[Array]:
+        """Return the blocks after filters that are given as a function from Hz to gains."""
+        if num < 1:
+            raise ValueError(f'A block needs at least one sample, not {num}.')
+        splitters = [block for block in chain(self.source) if isinstance(block, ac.SampleSplitter)]
+        for splitter in splitters:
+            _make_room(splitter, math.ceil(_READ_AHEAD * num_taps / num) + 1)
+        # A splitter gives all its readers the blocks that the first one asked for.
+        pieces = self._input(num if splitters else _SAMPLES_PER_READ)
+        return in_blocks(filtered(pieces, design_filters(response, self.sample_freq, num_taps)), num)
+
+    def _input(self, num: int) -> Iterator[Array]:
+        # A SampleSplitter knows its reader by the `self` of the frame that asks for the first block.
+        yield from self.source.result(num)
 
 
-class CalibratedSamples(ContentDigest, ac.TimeOut):
+def _make_room(splitter: ac.SampleSplitter, ahead: int) -> None:
+    """Let the readers' buffers hold the blocks that a filter reads ahead. A full one would drop blocks, or raise."""
+    if isinstance(splitter.buffer_size, int) and splitter.buffer_size <= ahead:
+        # Quietly, since Acoular's observer would empty the buffers.
+        splitter.trait_setq(buffer_size=splitter.buffer_size + ahead)
+    # Acoular reports an overflow only where a buffer reaches the common size.
+    least = splitter.buffer_size if isinstance(splitter.buffer_size, int) else ahead + 1
+    for reader, buffer in list(splitter.block_buffer.items()):
+        # One that is meant to drop blocks, such as a display's, stays as short as it is.
+        if buffer.maxlen < least and splitter.buffer_overflow_treatment[reader] != 'none':
+            splitter.block_buffer[reader] = deque(buffer, maxlen=least)
+
+
+class CalibratedSamples(ChannelFilters):
     """Samples corrected in level and phase by a stored calibration.
 
     Each channel passes a filter whose delay is compensated. The output has as many samples as the input, is the same
@@ -38,8 +65,8 @@ class CalibratedSamples(ContentDigest, ac.TimeOut):
     #: The samples as recorded. They may have another rate, and mask more channels, than the calibration.
     source = Instance(ac.SamplesGenerator)
 
-    #: The gains to remove.
-    calibration = Instance(Calibration)
+    #: The gains to remove: a `Calibration`, the name of its file, or a `SelfCalibratedSpectra`, which is followed.
+    calibration = CalibrationSource()
 
     #: The recording's geometry, if it is to be checked against the calibrated one.
     mics = Instance(ac.MicGeom)
@@ -48,7 +75,11 @@ class CalibratedSamples(ContentDigest, ac.TimeOut):
         """Yield blocks of `num` corrected samples, the last one perhaps shorter."""
         self._memo.watch()
         check_samples(self.source)
-        applied = fitted_to(self.calibration, self.source, self.num_channels, self.mics)
+        applied = fitted_to(calibration_in(self.calibration), self.source, self.num_channels, self.mics)
         applied.warn(np.array([0, self.sample_freq / 2]))
         num_taps = taps_needed(self.sample_freq, applied.calibration.frequencies, applied.calibration.delays)
-        return filtered_blocks(self.source, lambda frequencies: 1 / applied.gains_at(frequencies), num_taps, num)
+        return self._filtered(lambda frequencies: 1 / applied.gains_at(frequencies), num_taps, num)
+
+    def _content_digest(self) -> str:
+        own = super()._content_digest()
+        return content_digest(own, self.calibration.digest) if isinstance(self.calibration, ac.PowerSpectra) else own

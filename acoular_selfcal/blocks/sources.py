@@ -18,7 +18,7 @@ from .caching.memo import ContentDigest
 from .geometry.propagation import plane_response, spherical_response
 from .geometry.sensors import sensors_of
 from .recordings import check_samples
-from .samples import filtered_blocks
+from .samples import ChannelFilters
 from .trait_types import Numbers
 
 _FREQUENCIES_AT_ONCE = 2**12
@@ -85,7 +85,7 @@ class VectorSensorSource(ContentDigest, ac.SamplesGenerator):
         return point
 
 
-class GainErrors(ContentDigest, ac.TimeOut):
+class GainErrors(ChannelFilters):
     """Samples as channels with known errors would record them: recorded = gain × true."""
 
     #: The true samples.
@@ -114,7 +114,7 @@ class GainErrors(ContentDigest, ac.TimeOut):
         self._memo.watch()
         self._check()
         table = self.frequencies if self.gains.ndim == 2 else np.zeros(1)
-        return filtered_blocks(self.source, self.response, taps_needed(self.sample_freq, table, self.delays), num)
+        return self._filtered(self.response, taps_needed(self.sample_freq, table, self.delays), num)
 
     def _check(self) -> None:
         check_samples(self.source)

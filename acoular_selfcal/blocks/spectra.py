@@ -21,6 +21,8 @@ from .geometry.refined import refined_steering
 from .geometry.sensors import VectorSensorGeom
 from .job import Job
 from .messages import warn_if_unreliable, warn_of_bad_channels
+from .provenance import file_names
+from .trait_types import CalibrationSource, calibration_in
 from .wrapper import SpectraWrapper
 
 
@@ -125,8 +127,9 @@ class SelfCalibratedSpectra(SpectraWrapper):
 
         if uses_file_cache(self):
             csms = [self._csm_digest(number) for number in numbers]
+            names = file_names(job.recordings, self.steer.mics)
             key = content_digest(
-                csms, job.frequencies, job.bins, job.numbering, job.settings, self._settings(), self._model()
+                csms, names, job.frequencies, job.bins, job.numbering, job.settings, self._settings(), self._model()
             )
             calibration = through_file_cache(f'selfcal{key}.h5', solve, Calibration.load, Calibration.save)
             # Only a valid CSM can have been solved.
@@ -148,8 +151,8 @@ class CalibratedSpectra(SpectraWrapper):
     #: The spectra as recorded.
     freq_data = Instance(ac.PowerSpectra)
 
-    #: The gains to remove.
-    calibration = Instance(Calibration)
+    #: The gains to remove: a `Calibration`, the name of its file, or a `SelfCalibratedSpectra`, which is followed.
+    calibration = CalibrationSource()
 
     #: The recording's geometry, if it is to be checked. For an imported CSM, its mask tells which channels are left.
     mics = Instance(ac.MicGeom)
@@ -158,7 +161,7 @@ class CalibratedSpectra(SpectraWrapper):
         return [self.freq_data]
 
     def _settings(self) -> Any:
-        return [self.calibration, self.mics]
+        return [getattr(self.calibration, 'digest', self.calibration), self.mics]
 
     def _gains(self) -> Array:
         return self._memo.get('gains', self._interpolated_gains)
@@ -169,7 +172,7 @@ class CalibratedSpectra(SpectraWrapper):
 
     def _applied(self) -> AppliedCalibration:
         self.fftfreq()
-        return fitted_to(self.calibration, self.source, self.num_channels, self.mics)
+        return fitted_to(calibration_in(self.calibration), self.source, self.num_channels, self.mics)
 
     def _interpolated_gains(self) -> Array:
         applied, frequencies = self._applied(), self.fftfreq()

@@ -10,12 +10,13 @@ from typing import Any
 
 import acoular as ac
 
+from .._support.checksums import file_record
 from .._support.failures import one_line
 from .._support.progress import with_progress
 from ..calibration import Calibration
 from ..calibration.summary import counted
 from ..core.errors import SelfCalWarning
-from ..io.sample_files import file_digest
+from ..io.formats.detection import format_of
 from ..io.text import PathLike, existing_file
 from .drift import changes_since, drift_table
 from .folder import list_recordings, result_names
@@ -60,7 +61,7 @@ def calibrate_campaign(
     Parameters
     ----------
     recordings
-        Files that `read_recording` opens, or folders of them.
+        Files that `read_recording` opens, patterns such as ``run*.h5``, or folders of such files.
     folder
         Receives ``NAME.cal.h5`` for each recording, and the tables.
     steer
@@ -78,7 +79,8 @@ def calibrate_campaign(
         Show a progress bar on a terminal.
     **settings
         `estimator`, `reference_channels`, `known_sources` and `num_sources` as in `SelfCalibratedSpectra`;
-        `sample_freq`, `dataset` and `channel_axis` as in `read_recording`; `band` as (low, high) in Hz; `block_size`;
+        `sample_freq`, `dataset`, `channel_axis`, `channels`, `start` and `stop` as in `read_recording`; `takes` as
+        (start, stop) pairs in seconds; `band` as (low, high) in Hz; `block_size`; `keep_speed_of_sound`;
         `level_factors` and `channel_names`, with one entry for each channel before masking.
     """
     recipe, folder = Recipe(steer=steer, **settings), Path(folder)
@@ -91,7 +93,7 @@ def calibrate_campaign(
 
     entries: dict[Path, Entry] = {}
     for path in with_progress(paths, 'Looking for earlier results', show=progress):
-        if entry := _earlier_result(digest, path, targets[path], force, baseline):
+        if entry := _earlier_result(recipe, digest, path, targets[path], force, baseline):
             entries[path] = entry
     waiting = [path for path in paths if path not in entries]
     results = run_each(
@@ -130,10 +132,12 @@ def _in_the_way(path: Path, why: str) -> FileExistsError:
 
 
 def _origin(digest: str, recording: Path) -> dict[str, str]:
-    return {'recipe_digest': digest, 'recording_digest': file_digest(existing_file(recording))}
+    return {'recipe_digest': digest, 'recording_digest': file_record(existing_file(recording))['sha256'][:32]}
 
 
-def _earlier_result(digest: str, path: Path, target: Path, force: bool, baseline: PathLike | None) -> Entry | None:
+def _earlier_result(
+    recipe: Recipe, digest: str, path: Path, target: Path, force: bool, baseline: PathLike | None
+) -> Entry | None:
     """Return the entry for a recording that needs no work."""
     if not target.exists():
         return None
@@ -146,15 +150,36 @@ def _earlier_result(digest: str, path: Path, target: Path, force: bool, baseline
     except ValueError:
         why = 'is damaged or no calibration'
     else:
-        if origin.items() <= calibration.settings.items():
-            return _entry(calibration, path, target, resumed=True)
-        same_recipe = calibration.settings.get('recipe_digest') == digest
+        same_recipe = calibration.settings.get('recipe_digest') == digest and recipe.has_same_speed(calibration)
+        if same_recipe and origin.items() <= calibration.settings.items():
+            entry = _entry(calibration, path, target, resumed=True)
+            if not (ignored := _ignored_by_first_release(recipe, calibration, path)):
+                return entry
+            if not force or (baseline is not None and target.samefile(baseline)):
+                message = f'This result is from a release that ignored the {ignored} in the file. Redo it with --force.'
+                return replace(entry, status='unreliable', message=message)
         why = f'stems from another recording than {path} holds now' if same_recipe else 'stems from other settings'
     if baseline is not None and target.samefile(baseline):
         raise FileExistsError(f'{target} {why}, but is the baseline and is never overwritten. Choose another folder.')
     if not force:
         raise _in_the_way(target, why)
     return None
+
+
+def _ignored_by_first_release(recipe: Recipe, calibration: Calibration, path: Path) -> str | None:
+    """Name what the recording states and an old result took for errors of the microphones."""
+    if 'provenance' in calibration.settings or format_of(path) != 'hdf5':
+        return None
+    try:
+        with warnings.catch_warnings(action='ignore'):
+            recording = recipe.read(path)
+    except (OSError, ValueError):
+        return 'statements that are now refused'
+    medium = recording.stated_medium
+    if (medium.mach or medium.flow_doubt) and calibration.settings.get('environment') == 'Environment':
+        return 'flow'
+    scaling = getattr(getattr(recording, 'data', None), 'scaling', None)
+    return 'scale factors' if scaling and len(set(scaling.factors)) > 1 else None
 
 
 def _calibrate(recipe: Recipe, digest: str, path: str) -> tuple[Calibration, list[str]] | ValueError:

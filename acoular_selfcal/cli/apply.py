@@ -3,20 +3,27 @@
 import argparse
 from collections.abc import Iterator
 from copy import copy
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._support.checksums import file_record
+from ..blocks.messages import warn_user
 from ..blocks.samples import CalibratedSamples
 from ..calibration import Calibration
 from ..calibration.summary import advice, counted, listed, masked_channels
 from ..campaign.recipe import check_level_factors
 from ..core.arrays import Array
+from ..io.full_scale import full_scale_of_counts
 from ..io.geometry import locate_file
 from ..io.levels import read_levels
-from ..io.recordings import Recording, read_recording
+from ..io.marks import MARK_OPENING, notes_of_copy
+from ..io.recordings import Recording, read_recording, recording_paths
 from ..io.writers import SUFFIXES, write_recording
+from ..report.record import in_ranges, takes_of
+from ..version import __version__
 from . import values
 from .outcome import Outcome, check_output, judged, paragraph
 
@@ -29,10 +36,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         'apply',
         help='write a corrected copy of a recording',
         description='Filter each channel so that its errors of level and phase are gone.\n'
-        'The copy has the same length and the same channels, as 32-bit floats. Masked channels are not filtered.',
+        'The copy has the same length and the same channels, as 32-bit floats. Masked channels are not filtered.\n'
+        'It keeps the metadata, and is marked as corrected. Correcting it again needs --force.',
         epilog='example:\n  acoular-selfcal apply run.h5 cal.h5 -o corrected.wav',
     )
-    parser.add_argument('recording', type=Path, metavar='RECORDING', help='HDF5, WAV or FLAC')
+    values.add_recordings(parser)
     parser.add_argument('calibration', type=Path, metavar='CAL.h5', help='from estimate, batch or Calibration.save')
     values.add_output(parser, 'OUT', 'Acoular time data (.h5) or a WAV file (.wav)')
     levels = parser.add_mutually_exclusive_group()
@@ -49,13 +57,14 @@ def run(arguments: argparse.Namespace) -> Outcome:
     """Run the command."""
     output = arguments.output
     level_file = None if arguments.calib is None else locate_file(arguments.calib)
-    check_output(output, [arguments.recording, arguments.calibration, level_file], arguments.force)
+    paths = recording_paths(arguments.recordings)
+    check_output(output, [*paths, arguments.calibration, level_file], arguments.force)
     if output.suffix.lower() not in SUFFIXES:
         raise ValueError(f'The name {output} must end in .h5 or .wav, which chooses the format.')
-    recording = read_recording(arguments.recording, **values.reading(arguments))
-    if not isinstance(recording, Recording):
-        raise ValueError(f'{arguments.recording} holds cross-spectra, not samples. Use CalibratedSpectra in Python.')
-    calibration = Calibration.load(arguments.calibration)
+    is_wav = output.suffix.lower() == '.wav'
+    if is_wav and any(output.parent.samefile(path) for path in paths):
+        raise ValueError(f'In {output.parent}, the copy would count as one more channel. Write it to another folder.')
+    recording, calibration = _open(paths, arguments)
     shape = int(recording.num_samples), int(recording.num_channels)
 
     masked, total = masked_channels(calibration), calibration.num_channels_total
@@ -68,8 +77,22 @@ def run(arguments: argparse.Namespace) -> Outcome:
             factors = factors[calibration.channel_numbers]
         check_level_factors(factors, shape[1], passed)
 
-    write_recording(_corrected(recording, calibration, passed, factors), shape, recording.sample_freq, output)
+    full_scale = full_scale_of_counts(recording, factors) if is_wav else 1
+    mark = _mark(arguments.calibration, calibration, factors is not None, full_scale)
+    stretch = range(*slice(recording.start, recording.stop).indices(recording.num_samples_total))
+    notes = notes_of_copy(recording.data, stretch, mark)
+    blocks = _corrected(recording, calibration, passed, (1 if factors is None else factors) / full_scale, is_wav)
+    write_recording(blocks, shape, recording.sample_freq, output, notes)
     lines = [f'Wrote {output}: {counted(shape[1], "channel")}, {shape[0] / recording.sample_freq:.4g} s.']
+    picked, count = recording.data.picked, recording.data.channels_in_file
+    if picked != list(range(count)):
+        lines.append(f"It holds the channels {in_ranges(picked)} of the recording's {count}, and needs no --channels.")
+    if full_scale != 1:
+        lines.append(f'The recording holds counts. They are divided by {full_scale}, which is full scale in the copy.')
+    if notes.left_out:
+        lines.append(
+            paragraph(f'Only in the original: {", ".join(notes.left_out[:8])}{" …" * (len(notes.left_out) > 8)}.')
+        )
     if factors is not None:
         lines.append(f'It includes the level calibration {level_file or "that was given to estimate"}.')
     if passed:
@@ -84,13 +107,61 @@ def run(arguments: argparse.Namespace) -> Outcome:
         'unfiltered_channels': passed,
         'levels_applied': factors is not None,
         'advice': advice(calibration),
+        'channels': picked,
+        'divided_by': full_scale,
+        'not_copied': notes.left_out,
     }
     return Outcome('\n'.join(lines), data, judged(calibration))
 
 
+def _open(paths: list[Path], arguments: argparse.Namespace) -> tuple[Recording, Calibration]:
+    if len(paths) > 1 and not arguments.join:
+        raise ValueError(
+            f'apply corrects one recording, but got {len(paths)}. For the parts of one take, add --join. '
+            'For a mono file of each channel, give their folder.'
+        )
+    reading = values.reading(arguments)
+    try:
+        calibration = Calibration.load(arguments.calibration)
+    except ValueError:
+        # If the two files are swapped, the recording's error says so.
+        read_recording(paths, **reading)
+        raise
+    recording = _read_as_calibrated(paths, reading, calibration)
+    if not isinstance(recording, Recording):
+        raise ValueError(f'{paths[0]} holds cross-spectra, not samples. Use CalibratedSpectra in Python.')
+    if recording.correction and not arguments.force:
+        raise ValueError(
+            f'{paths[0]} is corrected already, and a second correction would bring the errors back, reversed. '
+            f'Use the original, or add --force. Its mark says: {recording.correction}'
+        )
+    return recording, calibration
+
+
+def _read_as_calibrated(paths: list[Path], reading: dict[str, Any], calibration: Calibration) -> Any:
+    """A file with as many channels as the calibration's own has its microphones on the same ones."""
+    recording = read_recording(paths, **reading)
+    take = next(iter(takes_of(calibration)), {})
+    is_open = reading['channels'] is None and isinstance(recording, Recording) and not recording.correction
+    if is_open and take.get('channels_in_file') == recording.num_channels:
+        return read_recording(paths, **reading | {'channels': take['channels']})
+    return recording
+
+
+def _mark(path: Path, calibration: Calibration, has_levels: bool, full_scale: int) -> str:
+    record = file_record(path)
+    return (
+        f'{MARK_OPENING} {__version__} on {date.today()} with {"" if calibration.reliable else "the unreliable "}'
+        f'{record["name"]} (SHA-256 {record["sha256"]}){", and with a level calibration" * has_levels}.'
+        + f' The counts are divided by {full_scale}.'
+        * (full_scale != 1)
+    )
+
+
 def _corrected(
-    recording: Recording, calibration: Calibration, passed: list[int], factors: Array | None
+    recording: Recording, calibration: Calibration, passed: list[int], factors: Array | float, is_wav: bool
 ) -> Iterator[Array]:
+    peak = 0.0
     length = max(1, _VALUES_PER_BLOCK // recording.num_channels)
     valid = copy(recording).trait_set(invalid_channels=passed, progress=True)
     originals = recording.result(length)
@@ -102,4 +173,11 @@ def _corrected(
         if passed:
             whole = next(originals)
             whole[:, valid.channels] = block
-        yield whole if factors is None else whole * factors
+        whole = whole * factors
+        peak = max(peak, np.abs(whole).max())
+        yield whole
+    if is_wav and peak > 1:
+        warn_user(
+            f'The copy reaches {peak:.3g} times the full scale of WAV. Its floats hold that, but players and some '
+            'editors will clip. An .h5 file has no full scale.'
+        )

@@ -24,7 +24,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         'The exit code is 1 if any recording failed, else 3 if any result is unreliable.',
         epilog='example:\n  acoular-selfcal batch runs/ --mics array.xml --distance 1.2 -o campaign --n-jobs 4',
     )
-    parser.add_argument('recordings', nargs='+', type=Path, metavar='RECORDING', help='files, or folders of them')
+    parser.add_argument('recordings', nargs='+', type=Path, metavar='RECORDING', help='files, patterns, or folders')
     parser.add_argument('-o', '--output', type=Path, required=True, metavar='FOLDER', help='for results and tables')
     parser.add_argument('--force', action='store_true', help='replace results from other settings or recordings')
     parser.add_argument(

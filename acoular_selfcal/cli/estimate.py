@@ -1,14 +1,15 @@
 """``estimate``: from recordings to a calibration file."""
 
 import argparse
-from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 from ..calibration import Calibration
 from ..calibration.displacement import geometry_change
 from ..calibration.summary import advice, advised_mask, key_figures, summarise_channels, verdict
-from ..io.text import existing_file
+from ..io.formats.combined import AUDIO_SUFFIXES
+from ..io.paths import files_in
+from ..io.recordings import recording_paths
+from ..report.record import unusual_inputs
 from . import values
 from .method import add_method, read_method
 from .outcome import Outcome, check_output, judged, paragraph
@@ -24,7 +25,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         'Several recordings of one array give one joint calibration.',
         epilog='example:\n  acoular-selfcal estimate run.h5 --mics array.xml --distance 1.2 -o cal.h5',
     )
-    parser.add_argument('recordings', nargs='+', type=Path, metavar='RECORDING', help='HDF5, WAV or FLAC')
+    values.add_recordings(parser)
     values.add_output(parser, 'CAL.h5', 'the calibration file to write')
     parser.add_argument(
         '--n-jobs', type=values.jobs, default=1, metavar='N', help='processes for the convex estimators; -1: all cores'
@@ -36,15 +37,13 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Run the command."""
-    recordings = [existing_file(path) for path in arguments.recordings]
-    for one, other in combinations(recordings, 2):
-        if one.samefile(other):
-            raise ValueError(f'{one} is given twice, which would make the error bars too small. Give it once.')
+    recordings = recording_paths(arguments.recordings)
     recipe, inputs = read_method(arguments, arguments.n_jobs)
-    check_output(arguments.output, [*recordings, *inputs], arguments.force)
-    calibration = recipe.calibrate(recordings, progress=True)
+    inputs += [*recordings, *(file for path in recordings if path.is_dir() for file in files_in(path, AUDIO_SUFFIXES))]
+    check_output(arguments.output, inputs, arguments.force)
+    calibration = recipe.calibrate([recordings] if arguments.join else recordings, progress=True)
     # Another run may have taken the name in the meantime.
-    check_output(arguments.output, [*recordings, *inputs], arguments.force)
+    check_output(arguments.output, inputs, arguments.force)
     calibration.save(arguments.output)
     return Outcome(
         f'{describe(calibration)}\n\nWrote {arguments.output}.',
@@ -65,7 +64,7 @@ def describe(calibration: Calibration) -> str:
         how = f'--invalid-channels {",".join(map(str, mask))}, or in Acoular with invalid_channels = {mask}.'
         lines.append(paragraph(f'Mask with {how}', '  '))
     lines += [paragraph(text, '  - ') for text in advice(calibration)]
-    figures = key_figures(calibration)
+    figures = key_figures(calibration) | unusual_inputs(calibration)
     width = max(14, 2 + max(map(len, figures)))
     lines += ['', *(paragraph(text, f'  {name:<{width}}') for name, text in figures.items())]
     if calibration.notes:

@@ -10,7 +10,6 @@ from ..calibration.summary import verdict
 from ..io.exports import export_calib_xml, export_csv
 from ..io.geometry import locate_file, read_geometry
 from ..io.geometry_exports import export_geometry_csv, export_geometry_xml
-from ..io.position_table import METRES_PER_UNIT
 from ..report import write_report
 from . import values
 from .estimate import facts
@@ -61,7 +60,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         metavar='GEOMETRY',
         help='the stated geometry, for --geometry from a calibration that does not record its masked channels',
     )
-    parser.add_argument('--mics-unit', choices=METRES_PER_UNIT, help='if that geometry states none (default: m)')
+    values.add_geometry_reading(parser)
     parser.set_defaults(run=run_export)
     return parser
 
@@ -72,8 +71,9 @@ def run_export(arguments: argparse.Namespace) -> Outcome:
     suffix = arguments.output.suffix.lower()
     if suffix not in ('.csv', '.xml'):
         raise ValueError(f'The name {arguments.output} must end in .csv or .xml, which chooses the format.')
-    if arguments.mics_unit and arguments.mics is None:
-        raise ValueError('--mics-unit is the unit of --mics. Give both, or neither.')
+    for name, value in values.geometry_reading(arguments).items():
+        if value and arguments.mics is None:
+            raise ValueError(f'--mics-{name} is the {name} of --mics. Give both, or neither.')
     if arguments.geometry:
         return _export_geometry(calibration, arguments)
     if arguments.mics is not None:
@@ -93,7 +93,7 @@ def _export_geometry(calibration: Calibration, arguments: argparse.Namespace) ->
     file = None if arguments.mics is None else locate_file(arguments.mics)
     check_output(arguments.output, [file], arguments.force)
     export = export_geometry_xml if arguments.output.suffix.lower() == '.xml' else export_geometry_csv
-    export(calibration, arguments.output, mics=file and read_geometry(file, unit=arguments.mics_unit))
+    export(calibration, arguments.output, mics=file and read_geometry(file, **values.geometry_reading(arguments)))
     remarks = [] if has_moved(calibration) else ['The calibration moved no microphone: these are the stated positions.']
     if calibration.speed_of_sound:
         remarks.append(f'Use it with a speed of sound of {calibration.speed_of_sound:.5g} m/s.')

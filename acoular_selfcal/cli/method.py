@@ -61,7 +61,15 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         metavar='METRES',
         help='standard deviation of the stated positions; 0 holds them (covariance-fit; default: found from the data)',
     )
-    values.add_reading(parser)
+    values.add_reading(parser).add_argument(
+        '--take',
+        nargs=2,
+        type=values.non_negative,
+        action='append',
+        dest='takes',
+        metavar=('START', 'STOP'),
+        help='a stretch in seconds during which the sources stand still; repeat the flag for each of their places',
+    )
 
 
 def _estimator_name(text: str) -> str:
@@ -83,6 +91,8 @@ def read_method(arguments: argparse.Namespace, n_jobs: int = 1) -> tuple[Recipe,
         known_sources=scene.known_sources,
         num_sources=arguments.num_sources,
         channel_names=scene.channel_names,
+        takes=arguments.takes,
+        keep_speed_of_sound=arguments.speed_of_sound is not None,
         **values.reading(arguments),
     )
     return recipe, [scene.geometry_file, levels]

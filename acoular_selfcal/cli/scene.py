@@ -8,15 +8,16 @@ import acoular as ac
 
 import numpy as np
 
+from ..blocks.geometry.medium import uniform_flow
 from ..blocks.geometry.search_grid import direction_grid, point_grid, steering_vector
 from ..blocks.geometry.sensors import VectorSensorGeom
 from ..core.arrays import Array
 from ..core.model.directions import unit_vectors
 from ..io.geometry import locate_file, read_named_geometry
 from ..io.masks import checked_mask
-from ..io.position_table import METRES_PER_UNIT
 from . import values
 
+_USUAL_SPEED = 343.0
 _PRESETS = {'ambix': VectorSensorGeom.ambix, 'fuma': VectorSensorGeom.fuma}
 _CONVENTIONS = ('orientation', 'channel_order', 'velocity_unit', 'velocity_sign')
 
@@ -39,10 +40,10 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
     array.add_argument(
         '--mics',
         metavar='GEOMETRY',
-        help='Acoular XML, a CSV or text table, an AIAA file, or a name that Acoular ships, such as tub_vogel64; '
-        'required, except for a single vector sensor',
+        help='Acoular XML; a CSV, text or .xlsx table; a MATLAB, NumPy or AIAA file; or a name that Acoular ships, '
+        'such as tub_vogel64; required, except for a single vector sensor',
     )
-    array.add_argument('--mics-unit', choices=METRES_PER_UNIT, help='for a geometry that states none (default: m)')
+    values.add_geometry_reading(array)
     values.add_channels(array, '--invalid-channels', 'channels to mask')
     values.add_channels(array, '--reference-channels', 'channels known to be right (default: the mean of all is)')
 
@@ -86,7 +87,14 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         '--grid-step', type=values.positive, metavar='STEP', help='in metres with --distance, else in degrees'
     )
     sources.add_argument(
-        '--speed-of-sound', type=values.positive, default=343.0, metavar='C', help='in m/s (default: 343)'
+        '--speed-of-sound', type=values.positive, metavar='C', help='in m/s (default: as the recording states, or 343)'
+    )
+    sources.add_argument(
+        '--mach',
+        nargs='+',
+        type=values.number,
+        metavar='M',
+        help='a uniform flow: its Mach number along +x, or MX MY MZ (default: as the recording states, or none)',
     )
     sources.add_argument(
         '--known-source',
@@ -110,8 +118,14 @@ def read_scene(arguments: argparse.Namespace) -> Scene:
         if channel not in valid:
             problem = 'is masked' if channel < total else f'does not exist: the array has the channels 0 to {total - 1}'
             raise ValueError(f'The reference channel {channel} {problem}.')
+    speed = arguments.speed_of_sound or _USUAL_SPEED
+    steer = steering_vector(mics, _grid(arguments, mics, speed), speed)
+    if arguments.mach is not None:
+        if len(arguments.mach) not in (1, 3):
+            raise ValueError('--mach takes one number for a flow along +x, or three for x, y and z.')
+        steer.env = uniform_flow(speed, [*arguments.mach, 0, 0][:3])
     return Scene(
-        steer=steering_vector(mics, _grid(arguments, mics), arguments.speed_of_sound),
+        steer=steer,
         geometry_file=file,
         channel_names=names,
         reference_channels=[valid.index(channel) for channel in arguments.reference_channels],
@@ -122,7 +136,7 @@ def read_scene(arguments: argparse.Namespace) -> Scene:
 def _geometry(arguments: argparse.Namespace, file: Path | None) -> tuple[ac.MicGeom, list[str]]:
     components = arguments.vector_sensors
     if file is not None:
-        mics, names = read_named_geometry(file, arguments.mics_unit)
+        mics, names = read_named_geometry(file, **values.geometry_reading(arguments))
     elif components:
         mics, names = ac.MicGeom(pos_total=np.zeros((3, 1))), []
     else:
@@ -140,8 +154,8 @@ def _geometry(arguments: argparse.Namespace, file: Path | None) -> tuple[ac.MicG
     return mics, names
 
 
-def _grid(arguments: argparse.Namespace, mics: ac.MicGeom) -> ac.Grid:
-    speed, step = arguments.speed_of_sound, arguments.grid_step
+def _grid(arguments: argparse.Namespace, mics: ac.MicGeom, speed: float) -> ac.Grid:
+    step = arguments.grid_step
     if arguments.distance is None:
         if arguments.grid:
             raise ValueError('--grid needs --distance. For far sources, use --azimuth and --elevation.')

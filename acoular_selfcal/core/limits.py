@@ -2,6 +2,8 @@
 
 MAX_CHANNELS = 4096
 MAX_GRID_POINTS = 2_000_000
+#: In one recording. The time of a fit grows with about the cube of their number.
+MAX_FITTED_SOURCES = 200
 #: For the cross-spectral matrices of one recording, in double precision. Calibrating takes up to four times as much.
 MAX_CSM_BYTES = 16 * 2**30
 #: For the arrays in a calibration file.
@@ -14,6 +16,16 @@ def check_channels(num_channels: int) -> None:
         raise ValueError(
             f'{num_channels:,} channels are more than the limit of {MAX_CHANNELS:,}. '
             'Check that samples and channels are not swapped, or calibrate the array in parts.'
+        )
+
+
+def check_num_sources(num_sources: int | None, num_channels: int) -> None:
+    """Refuse more sources than the limit, or than the cross-spectra of one bin hold numbers."""
+    most = min(MAX_FITTED_SOURCES, num_channels**2)
+    if num_sources is not None and num_sources > most:
+        raise ValueError(
+            f'{num_sources:,} sources are more than the limit of {most} for {num_channels} channels. '
+            'Leave out --num-sources (num_sources in Python), and their number is found from the data.'
         )
 
 

@@ -12,20 +12,39 @@ import numpy as np
 
 from ..blocks.geometry.sensor_xml import sensor_traits
 from ..blocks.geometry.sensors import Geometry, VectorSensorGeom
+from ..blocks.provenance import note_geometry_file
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 from ..core.limits import check_channels
-from . import hdf5
+from .formats import detection
+from .formats.arrays import array_contents
+from .formats.hdf5 import hdf5_contents, open_hdf5
 from .masks import checked_mask
-from .position_table import METRES_PER_UNIT, PositionTable, length_unit, parse_position_table
+from .position_arrays import positions_in
+from .position_table import (
+    METRES_PER_UNIT,
+    PositionTable,
+    check_channel_order,
+    is_channel_heading,
+    length_unit,
+    parse_position_table,
+)
 from .text import PathLike, existing_file, parse_xml, read_text, to_numbers
+from .workbook import positions_in_workbook
 
 #: In metres. An array of no stated unit that is wider than this is more likely given in centimetres or millimetres.
 _IMPLAUSIBLE_WIDTH = 20.0
 
 
-def read_geometry(path: PathLike, *, unit: str | None = None, invalid_channels: Iterable[int] = ()) -> ac.MicGeom:
-    """Read an array's geometry from Acoular XML, a CSV or text table, or an AIAA file.
+def read_geometry(
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    invalid_channels: Iterable[int] = (),
+    dataset: str | None = None,
+    encoding: str | None = None,
+) -> ac.MicGeom:
+    """Read an array's geometry from Acoular XML, a CSV, text or Excel table, or a MATLAB, NumPy or HDF5 file.
 
     Parameters
     ----------
@@ -35,24 +54,39 @@ def read_geometry(path: PathLike, *, unit: str | None = None, invalid_channels: 
         'm', 'cm', 'mm', 'in' or 'ft', for a file that states none. By default metres.
     invalid_channels
         Channels to leave out, counted from 0.
+    dataset
+        The variable or the sheet of the positions, if there are several candidates.
+    encoding
+        The code page of a text file that is neither Unicode nor Western European, such as 'cp1251' or 'gbk'.
 
     Returns
     -------
     acoular.MicGeom
         In metres. A `VectorSensorGeom` if the file describes vector sensors.
     """
-    return read_named_geometry(path, unit, invalid_channels)[0]
+    return read_named_geometry(path, unit, invalid_channels, dataset, encoding)[0]
 
 
 def read_named_geometry(
-    path: PathLike, unit: str | None = None, invalid_channels: Iterable[int] = ()
+    path: PathLike,
+    unit: str | None = None,
+    invalid_channels: Iterable[int] = (),
+    dataset: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[ac.MicGeom, list[str]]:
     """Return a geometry, and the names that its file gives to all channels, or no names."""
     path = locate_file(path)
     traits = {}
-    if hdf5.is_hdf5(path):
-        table = PositionTable(hdf5.read_aiaa_positions(path), ['m'] * 3, [])
-    elif (text := read_text(path)).lstrip().startswith('<') or re.search(r'(?i)<pos\s', text):
+    if (kind := detection.format_of(path)) == 'hdf5':
+        with open_hdf5(path) as file:
+            table = positions_in(hdf5_contents(file), path, dataset)
+    elif kind in ('mat', 'npy', 'npz'):
+        table = positions_in(array_contents(path, kind), path, dataset)
+    elif kind == 'xlsx':
+        table = positions_in_workbook(path, dataset)
+    elif what := _other_format(path, kind):
+        raise ValueError(f'{path} is {what}, not a text file. Give the positions as XML, CSV, .xlsx, .mat or .npy.')
+    elif (text := read_text(path, encoding)).lstrip().startswith('<') or re.search(r'(?i)<pos\s', text):
         root = parse_xml(text, path)
         if root.find('.//sensor[@components]') is None:
             table = _xml_table(root, 'pos', path)
@@ -65,7 +99,17 @@ def read_named_geometry(
 
     mics = VectorSensorGeom(**traits | {'sensor_pos': positions}) if traits else Geometry(pos_total=positions)
     mics.invalid_channels = checked_mask([*mics.invalid_channels, *invalid_channels], mics.pos_total.shape[1], path)
+    note_geometry_file(mics, path)
     return mics, [] if traits else table.names
+
+
+def _other_format(path: Path, kind: str | None) -> str | None:
+    if kind:
+        return f'a {kind.upper()} file'
+    if detection.has_audio_signature(path):
+        return 'a recording'
+    foreign = detection.foreign_format(path)
+    return foreign[0] if foreign else None
 
 
 def locate_file(path: PathLike) -> Path:
@@ -87,6 +131,9 @@ def _xml_table(root: Element, tag: str, path: Path) -> PositionTable:
         raise ValueError(f'{path} is not a geometry: it has no <pos x="..." y="..." z="..."> elements.')
     if 'factor' in entries[0] and 'x' not in entries[0]:
         raise ValueError(f'{path} is a level calibration, not a geometry. On the command line, pass it as --calib.')
+    check_channels(len(entries))
+    for name in filter(is_channel_heading, entries[0]):
+        check_channel_order([entry.get(name, '') for entry in entries], name, path)
     # One missing z among others is a slip, not a plane.
     axes = 'xyz' if any(entry.get('z') for entry in entries) else 'xy'
     cells = [

@@ -11,7 +11,7 @@ from .text import PathLike, parse_xml, read_text, to_numbers
 def read_levels(path: PathLike) -> Array:
     """Return the factor (Q) by which an Acoular ``Calib`` file multiplies each channel."""
     path = locate_file(path)
-    entries = [element.attrib for element in parse_xml(read_text(path), path).iter('pos')]
+    entries = [element.attrib for element in parse_xml(read_text(path, has_names=False), path).iter('pos')]
     if not any('factor' in entry for entry in entries):
         raise ValueError(f'{path} is not a level calibration: it has no <pos factor="..."> elements.')
     check_channels(len(entries))

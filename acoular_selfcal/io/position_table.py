@@ -3,18 +3,20 @@
 import csv
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.limits import MAX_CHANNELS
 from .text import to_number, to_numbers
 
 METRES_PER_UNIT = {'m': 1.0, 'cm': 0.01, 'mm': 0.001, 'in': 0.0254, 'ft': 0.3048}
 _SPELLINGS = {
-    'm': 'm|met(?:er|re)s?',
-    'cm': 'cm|[cz]entimet(?:er|re)s?',
-    'mm': 'mm|millimet(?:er|re)s?',
+    'm': 'm|met(?:er|re)s?|м|米',
+    'cm': 'cm|[cz]entimet(?:er|re)s?|см|厘米',
+    'mm': 'mm|millimet(?:er|re)s?|мм|毫米',
     'in': 'in|inch(?:es)?',
     'ft': 'ft|foot|feet',
 }
@@ -30,7 +32,20 @@ _VALUE_WITH_UNIT = re.compile(rf'(.*[\d.]) ?({_ANY_UNIT})', re.IGNORECASE)
 _COMMENT = re.compile(r'[\s"]*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|```)')
 _QUOTED_CELL = re.compile(r'(?m)(?:^|(?<=[;,\t]))"(?:[^"]|"")*"(?=$|[;,\t])')
 _SUMMARY = re.compile(r'(?i)(grand |sub)?(total|sum|summe|gesamt|mean|average|mittelwert):?')
+_CHANNEL_HEADING = re.compile(
+    r'\b(daq|adc|input|hw|rec)?(ch|chn|chan|channel|kanal|canal|canale|kanaal|voie|канал|канала)(no|nr|num|number|nummer|id|index)?\b'
+    r'|^(daq|adc|input|track|eingang|spur)( (input|no|nr|number|index))?$|通道|チャンネル|채널'
+)
+# As in "channel gain", which is no channel number.
+_OTHER_QUANTITY = re.compile(r'gain|sens|delay|level|range|type|serial|offset|factor|count|\b(db|mv|pa)\b')
+#: A row for each of the most channels, and as many comments. Parsing more would only delay the refusal.
+MOST_LINES = 2 * MAX_CHANNELS
+_MOST_CHARACTERS, _MOST_WORDS = 2**21, 32 * MAX_CHANNELS
 _ADD_HEADER = 'Put a line such as "x;y;z" above the numbers, with a heading for every column.'
+
+
+class NoPositionsError(ValueError):
+    """The text has no line that could be a position."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +66,9 @@ class _Row:
     cells: list[str]
     is_comment: bool
 
-    @property
+    @cached_property
     def number_count(self) -> int:
-        return sum(to_number(_split_unit(cell)[0]) is not None for cell in self.cells)
+        return sum(to_number(_split_unit(cell)[0]) is not None for cell in self.cells if cell)
 
 
 def length_unit(spelling: str, place: object) -> str:
@@ -110,8 +125,15 @@ def _split_unit(cell: str) -> tuple[str, str | None]:
 
 def _split_rows(text: str, path: Path) -> list[_Row]:
     """Split by the separator that leaves the most lines with two numbers; of equals, the one that leaves least else."""
+    too_large = ValueError(f'{path} has far more entries than the limit of {MAX_CHANNELS:,} channels. Is it a grid?')
+    # Spreadsheets pad their tables with empty cells and rows, and editors with spaces.
+    text = re.sub(' {3,}', '  ', re.sub(r'(?m)^[ \t;,]+$', '', text))
+    if len(text) - text.count('\n') > _MOST_CHARACTERS or len(re.findall(r'[\w.]+', text)) > _MOST_WORDS:
+        raise too_large
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace('\n', ' '), text)
     lines = [(number, line) for number, line in enumerate(text.split('\n'), 1) if line.strip()]
+    if len(lines) > MOST_LINES:
+        raise too_large
     try:
         candidates = [[_split(number, line, separator) for number, line in lines] for separator in ';\t| ,']
     except csv.Error as error:
@@ -190,26 +212,42 @@ def _read_with_header(
                 'Give every column a heading, and separate the columns by semicolons if numbers have decimal commas.'
             )
     for column, heading in enumerate(header.cells):
-        values = [to_number(''.join(row.cells[column : column + 1])) for row in body]
-        if re.match(r'(ch|chan|channel|kanal)\b', _words(heading)):
-            _check_channel_order(values, path)
+        if is_channel_heading(heading):
+            check_channel_order([''.join(row.cells[column : column + 1]) for row in body], heading, path)
         elif 'z' not in columns and re.search(r'\b(z|height|depth|h(ö|oe)he)\b', _words(heading)):
             raise ValueError(f'{path}: the column {heading!r} may hold z. Head it "z" if so, and remove it if not.')
     return [row for row in rows if row.line < header.line], body, columns, units
 
 
-def _check_channel_order(values: list[float | None], path: Path) -> None:
-    numbers = [value for value in values if value is not None]
-    if numbers != sorted(set(numbers)):
+def is_channel_heading(heading: str) -> bool:
+    """Tell whether a column or an attribute of this name says which channel of the recording a microphone is on."""
+    words = _words(re.sub('(?<=[a-z])(?=[A-Z])', ' ', heading))
+    return bool(_CHANNEL_HEADING.search(words)) and not _OTHER_QUANTITY.search(words)
+
+
+def check_channel_order(cells: list[str], heading: str, path: Path) -> None:
+    """Refuse channels, such as 3 or Mod1/ai3, that are not in the order of the recording."""
+    numbers = [
+        (value,) if (value := to_number(cell)) is not None else tuple(map(float, re.findall(r'\d+', cell)))
+        for cell in cells
+    ]
+    # The count may begin again on each connector or device: A1, A2, B1.
+    devices = [re.sub(r'[\W\d_]', '', cell).casefold() for cell in cells]
+    order = {device: position for position, device in enumerate(dict.fromkeys(devices))}
+    keys = [(order[device], number) for device, number in zip(devices, numbers, strict=True) if number]
+    if keys != sorted(set(keys)):
         raise ValueError(
-            f'{path}: the channel numbers repeat or do not rise. Sort the rows into the order of the recording.'
+            f'{path}: the numbers under {heading!r} repeat or do not rise. Sort the rows into the order of the '
+            'recording. If they are in that order already, remove or rename this column.'
         )
 
 
 def _read_without_header(rows: list[_Row], path: Path) -> tuple[list[_Row], list[_Row], dict[str, int]]:
     first = next((row for row in rows if not row.is_comment and row.number_count >= 2), None)
     if first is None:
-        raise ValueError(f'{path} holds no positions. Give Acoular XML, or a table with a row of x, y, z per channel.')
+        raise NoPositionsError(
+            f'{path} holds no positions. Give Acoular XML, or a table with a row of x, y, z per channel.'
+        )
     titles = [row for row in rows if row.line < first.line]
     body = [row for row in rows if row.line >= first.line and not row.is_comment]
     body = [_Row(row.line, _without_trailing_blanks(row.cells), False) for row in body]

@@ -14,13 +14,15 @@ import acoular as ac
 import numpy as np
 from traits.api import HasTraits
 
-from ..._support.private_api import IMPORTED_CSM_SUM
+from ..._support.private_api import CONTENT_TRAITS, IMPORTED_CSM_SUM
 from ...core.arrays import Array
 
 # Traits that hold caches, bookkeeping or the origin of data that other traits hold.
 _IRRELEVANT = frozenset(
-    {'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'roi', 'steer_type', IMPORTED_CSM_SUM}
+    {'cached', 'file', '_file', 'idict', 'metadata', 'progress', 'provenance', 'roi', 'steer_type', IMPORTED_CSM_SUM}
 )
+# Who reads from a SampleSplitter, and what waits for them.
+_BUFFERS = frozenset({'block_buffer', 'buffer_overflow_treatment', 'buffer_size'})
 # Campaign folders hold digests, so the name under which a class is hashed must never change. These labels are the
 # modules in which the first release kept the classes that a recipe can hold. They stay when a class moves.
 _LABELS = {
@@ -48,10 +50,25 @@ def state_names(block: HasTraits) -> list[str]:
         # Their private traits are buffers and counters, unless a public property stands in front.
         public = block.class_trait_names()
         traits = {name: trait for name, trait in traits.items() if name.removeprefix('_') in public}
+    ignored = _IRRELEVANT | _BUFFERS if isinstance(block, ac.SampleSplitter) else _IRRELEVANT
+    names = {name for name, trait in traits.items() if name not in ignored and not trait.transient}
     # Acoular marks samples as transient only to keep them out of pickles.
-    return sorted(
-        name for name, trait in traits.items() if name not in _IRRELEVANT and (not trait.transient or name == 'data')
-    )
+    return sorted(names | ({'data'} & traits.keys()) | _content_names(block))
+
+
+def _content_names(block: HasTraits) -> set[str]:
+    """Return the trait that holds the block's numbers. Without it, different recordings would share their results."""
+    for kind, name in CONTENT_TRAITS.items():
+        if isinstance(block, kind):
+            own = next(base for base in type(block).__mro__ if base.__module__.partition('.')[0] == 'acoular')
+            if getattr(own.class_traits().get(name), 'type', None) != 'trait':  # type: ignore[attr-defined]
+                raise ImportError(
+                    f'In Acoular {ac.__version__}, {own.__name__} no longer stores its content as {name!r}, so '
+                    'acoular-selfcal cannot tell one from another. Upgrade acoular-selfcal, or install Acoular 26.8.'
+                )
+            # A user's subclass may compute it.
+            return {name} if is_foreign(block) else set()
+    return set()
 
 
 def reachable_blocks(start: Any) -> list[HasTraits]:
@@ -137,7 +154,12 @@ def _rows_per_slab(array: Any) -> int:
 
 
 def _is_hdf5_array(value: Any) -> bool:
-    return hasattr(value, 'shape') and (hasattr(value, '_v_file') or hasattr(value, 'id'))
+    # Asking a block for a name that it lacks can add that trait to its whole class.
+    return (
+        not isinstance(value, HasTraits)
+        and hasattr(value, 'shape')
+        and (hasattr(value, '_v_file') or hasattr(value, 'id'))
+    )
 
 
 def _stored_pieces(node: Any) -> Iterator[Any]:
@@ -153,14 +175,20 @@ def _stored_pieces(node: Any) -> Iterator[Any]:
 
 
 def _file_identity(node: Any) -> str | None:
+    if (status := open_file_status(node)) is None:
+        return None
+    name = node._v_pathname if hasattr(node, '_v_file') else node.name
+    return repr((name, status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+def open_file_status(node: Any) -> os.stat_result | None:
+    """Return the status of the read-only file that holds all of a dataset. Its path may lead to a newer one by now."""
+    if not _is_hdf5_array(node):
+        return None
     if hasattr(node, '_v_file'):
-        file, name, descriptor = node._v_file, node._v_pathname, node._v_file.fileno
+        file, descriptor = node._v_file, node._v_file.fileno
         on_disk = file.params['DRIVER'] in (None, 'H5FD_SEC2')
     else:
-        file, name, descriptor = node.file, node.name, node.file.id.get_vfd_handle
+        file, descriptor = node.file, node.file.id.get_vfd_handle
         on_disk = file.driver == 'sec2' and not node.is_virtual and not node.external
-    if file.mode != 'r' or not on_disk:
-        return None
-    # The open file, since its path may lead to a newer one by now.
-    status = os.fstat(descriptor())
-    return repr((name, status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return os.fstat(descriptor()) if file.mode == 'r' and on_disk else None

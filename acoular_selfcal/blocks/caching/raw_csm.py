@@ -20,7 +20,8 @@ def samples_digest(spectra: ac.PowerSpectra) -> str | None:
     """Identify the CSM by the samples behind it. None if there are none, or if a user's block may hide what it does."""
     if not (averages_samples(spectra) and can_be_reread(spectra.source)):
         return None
-    if any(map(is_foreign, reachable_blocks(spectra.source))):
+    # The traits of spectra that calibrate the samples need not hold their CSM, as those of an AIAA file do not.
+    if any(is_foreign(block) or isinstance(block, ac.PowerSpectra) for block in reachable_blocks(spectra.source)):
         return None
     return content_digest(spectra.trait_get('source', 'block_size', 'window', 'overlap', 'precision'))
 
@@ -64,7 +65,9 @@ def _fits_samples(csm: Array, spectra: ac.PowerSpectra) -> bool:
     )
     claimed = csm @ weights[:, 1].astype(csm.dtype) @ weights[:, 0]
     scale = powers @ (weights**2).sum(axis=1)
-    tolerance = 1e-4 if csm.dtype == np.complex64 else 1e-9
+    # Acoular sums in its `precision`, whatever type the result has, and each block of a steady tone rounds alike.
+    is_single = spectra.precision == 'complex64' or csm.dtype == np.complex64
+    tolerance = np.clip(blocks.count * np.finfo(np.float32).eps, 1e-4, 1e-2) if is_single else 1e-9
     with np.errstate(invalid='ignore'):
         return bool(
             (np.abs(blocks.cross_spectrum(weights) - claimed) <= tolerance * (scale + 1e-6 * scale.max())).all()

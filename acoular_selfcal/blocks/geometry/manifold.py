@@ -14,7 +14,7 @@ from ...core.limits import check_grid
 from ...core.model.directions import normalised
 from ...core.model.manifold import Manifold, Response, Sensors
 from .grids import DirectionGrid, LooseDirections
-from .propagation import mach_vector, plane_response, spherical_response
+from .propagation import FOREIGN_CODE, mach_vector, plane_response, spherical_response
 from .sensors import sensors_of
 from .steering import ModelSteeringVector
 
@@ -87,6 +87,10 @@ class _OwnTransfer:
         self.follows_points: bool | None = None
 
     def __call__(self, frequencies: Array, points: Array) -> Array:
+        with FOREIGN_CODE:
+            return self._response(frequencies, points)
+
+    def _response(self, frequencies: Array, points: Array) -> Array:
         if np.array_equal(points, self.grid) or not (points.size and frequencies.size):
             return self._tabulated(frequencies, np.arange(points.shape[1]))
         if self.follows_points is None:

@@ -1,7 +1,9 @@
 """The response of an array in one of Acoular's environments, as a function that no later change of a block affects."""
 
 import copy
+import threading
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import acoular as ac
@@ -13,6 +15,10 @@ from ...core.arrays import Array
 from ...core.errors import SelfCalWarning
 from ...core.model.directions import convected
 from ...core.model.manifold import Response, Sensors, plane_waves, spherical_waves
+
+#: Held around code of Acoular or of a user that the fit's threads call. Such code keeps state between calls, and may
+#: start Numba's parallel kernels, of which the workqueue layer survives only one at a time in the whole process.
+FOREIGN_CODE = threading.RLock()
 
 
 def mach_vector(env: ac.Environment) -> Array | None:
@@ -87,4 +93,6 @@ def _monopoles(
 def _path_lengths(flow: ac.Environment | None, points: Array, receivers: Array) -> Array:
     if flow is None:
         return cdist(points.T, receivers.T)
-    return flow.apparent_r(np.array(points, dtype=float), receivers).reshape(points.shape[1], receivers.shape[1])
+    with nullcontext() if type(flow) is ac.UniformFlowEnvironment else FOREIGN_CODE:
+        lengths = flow.apparent_r(np.array(points, dtype=float), receivers)
+    return lengths.reshape(points.shape[1], receivers.shape[1])

@@ -42,6 +42,11 @@ def refined_steering(steer: ac.SteeringVector, calibration: Calibration) -> ac.S
     return refined
 
 
+def with_environment(steer: ac.SteeringVector, env: ac.Environment) -> ac.SteeringVector:
+    """Return the steering vector if it has this environment, and else a copy that does."""
+    return steer if env is steer.env else _copy(steer).trait_set(env=env)
+
+
 def with_positions(mics: ac.MicGeom, channels: Array, positions: Array) -> ac.MicGeom:
     """Return a copy of a geometry with other (3, N) positions for the channels (N) of these unmasked numbers.
 

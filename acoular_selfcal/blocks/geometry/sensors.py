@@ -10,7 +10,7 @@ import acoular as ac
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
-from traits.api import CList, Enum, Float, Int, List, Property, Str, Union, cached_property
+from traits.api import CList, Dict, Enum, Float, Int, List, Property, Str, Union, cached_property
 
 from ..._support.private_api import load_geometry_again
 from ...core.arrays import Array
@@ -27,6 +27,9 @@ _MASK = ['invalid_channels', 'invalid_channels_items']
 
 class Geometry(ac.MicGeom):
     """Microphone positions with a digest from their content."""
+
+    #: The file that `read_geometry` read, for the report.
+    provenance: Any = Dict()
 
     #: Identifies the valid positions by content, however many they are. (read-only)
     digest = Property(depends_on=['pos'])
@@ -74,6 +77,9 @@ class VectorSensorGeom(ac.MicGeom):
 
     #: Channels to leave out, counted from 0 before any masking.
     invalid_channels = CList(Int)
+
+    #: The file that `read_geometry` read, for the report.
+    provenance: Any = Dict()
 
     #: Positions of all channels, masked ones included, (3, channels). (read-only)
     pos_total = Property()

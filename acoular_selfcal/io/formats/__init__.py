@@ -1,0 +1,1 @@
+"""One module for each format of recordings, and what they share. Each gives a `SampleFile`."""
