@@ -37,7 +37,12 @@ def report(runs):
                 print(f'{name:>9} {option!s:11} {figures(some)}')
     print('All:', figures(runs))
     print('Targets: harmed 1 %; overconfident 1 %; reliable 90 %; six takes 1.2°, 3°; one recording keeps 0.33')
-    for fault in ('harmed', 'overconfident'):
+    print(
+        'Focus loss with the stated geometry: {:.2f} dB before, {:.2f} dB after'.format(
+            *np.mean([one['losses'] for one in runs], axis=0)
+        )
+    )
+    for fault in ('harmed', 'overconfident', 'blurred'):
         print(f'Seeds {fault}:', [one['seed'] for one in runs if one[fault]])
     moved = [
         one['positions']

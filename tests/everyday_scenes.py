@@ -167,6 +167,20 @@ def position_error(found, true):
     return float(np.sqrt(np.mean((sizes.sum() / np.sum(found**2) * left @ right @ found - true) ** 2)))
 
 
+def focus_loss(measurement, frequencies, gains):
+    """Return by how many dB the best beam of the stated geometry misses the sources, after removing the (F, Q) gains."""
+    rows, steer = slice(None, None, max(len(frequencies) // 12, 1)), measurement.steer()
+    frequencies, losses = frequencies[rows], []
+    left = measurement.responses[np.rint(frequencies * len(measurement.takes[0]) / measurement.rate).astype(int)]
+    distances = np.linalg.norm(measurement.true[:, :, None] - measurement.sources[:, None], axis=0)
+    for frequency, own in zip(frequencies, left / gains[rows], strict=True):
+        heard = own[:, None] * np.exp(-2j * np.pi * frequency / scenes.C * distances) / distances
+        beams = steer.transfer(frequency)
+        matches = np.abs(beams.conj() @ heard) / np.outer(np.linalg.norm(beams, axis=1), np.linalg.norm(heard, axis=0))
+        losses.append(-20 * np.log10(matches.max(axis=0)))
+    return float(np.mean(losses))
+
+
 def score(measurement, calibration):
     """Return the errors before and after in degrees, where 1 dB counts as 6.6°, and what follows from them."""
     inside = (calibration.frequencies >= BAND[0]) & (calibration.frequencies <= BAND[1])
@@ -175,7 +189,13 @@ def score(measurement, calibration):
     before, after = (float(np.sqrt(np.mean((6.596 * level) ** 2 + phase**2))) for level, phase in errors)
     bars = calibration.std_db[inside], calibration.std_deg[inside]
     coverage = [float(np.mean(np.abs(error) <= 2 * bar)) for error, bar in zip(errors[1], bars, strict=True)]
+    losses = [
+        focus_loss(measurement, calibration.frequencies[inside], found)
+        for found in (np.ones_like(true), calibration.gains[inside])
+    ]
     return {
+        'losses': losses,
+        'blurred': losses[1] > 1.05 * losses[0] + 0.005,
         'before': before,
         'after': after,
         'coverage': coverage,

@@ -78,8 +78,10 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         roughness, inflation = error_inflation(fit, readings, overlap)
         values = np.array([readings.logs.real, readings.logs.imag])
         precision = np.array(np.split(readings.precision, 2, axis=1)) / roughness[:, None]
-        if not readings.has_witnesses:
-            precision /= 1 + _SMOOTH_FLAWS * _flawed_share(fit, readings.misfit, inflation, overlap)
+        smooth = 1 + _SMOOTH_FLAWS * _flawed_share(fit, readings.misfit, inflation, overlap)
+        # Curves on which several takes agree are kept in full, and only their error bars allow for smooth flaws.
+        distrust = 1 if readings.has_witnesses else smooth
+        precision /= distrust
         pooled = [pool(problem.frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
         curves = pooled[0].curves + 1j * pooled[1].curves
         lines = fitted_lines(pooled[0].basis @ pooled[0].lines + 1j * pooled[1].basis @ pooled[1].lines, fit.ramp)
@@ -102,7 +104,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
     for index, part in enumerate((slice(0, 2), slice(2, 4))):
         basis = (shapes.real + shapes.imag)[:, part]
         curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
-        own = own * (inflation / roughness)[:, None]
+        own = own * (inflation / roughness * smooth / distrust)[:, None]
         trend = Trend(curve, problem.manifold.sensors)
         logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
         variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(own, fit)

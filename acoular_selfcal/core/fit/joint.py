@@ -27,9 +27,8 @@ from .variance_components import FIXED, Likelihood, Posterior, Prior, most_proba
 _LINE, _PLACE, _FLAWS = slice(0, COEFFICIENTS), slice(COEFFICIENTS, COEFFICIENTS + 3), slice(COEFFICIENTS + 3, None)
 #: The linear model holds for steps up to this many radians of a source, and twice as many nepers of a level.
 _LONGEST_STEP = 0.25
-#: For the error bars, spreads are raised until their log-posterior has fallen so far: those of the sensors to the end
-#: of a one-sided 96 % interval, and the others by one standard deviation.
-_SENSOR_FALL, _OTHER_FALL = 1.5, 0.5
+#: For the error bars, the log spreads of the sensors and the flaws rise by at most this many standard deviations.
+_SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
 #: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
 _WORN = 3.5
 #: A source's flaws count as at most this many times those of the clearest source.
@@ -271,16 +270,24 @@ class JointModel:
         A few channels leave the spreads uncertain, and an error such as a tilt then leaves its bars in all channels
         at once. So the errors are those of the widest spreads that the data allow.
         """
-        logs, others = posterior.logs.copy(), [*FLAW, Component.POSITION, Component.CURVATURE]
+        logs = posterior.logs.copy()
         ceiling = np.maximum(logs + np.log(1.5), self.prior.centres + np.log(_WORN))
-        logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_FALL), ceiling)[SENSOR]
-        logs[others] = raised(posterior, _OTHER_FALL)[others]
-        logs[Component.COMMON_ELEVATION] -= np.log(HELD)
+        logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
+        logs[FLAW] = raised(posterior, _FLAW_RISE)[FLAW]
+        logs[self.coordinates.held] -= np.log(HELD)
         wide = posterior.with_spreads(logs)
         shift = (self.lines(wide) - self.lines(applied)).T
         # A trend that all sources share may yet be the sensors', and must lie within two standard errors.
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
         doubts = np.stack([shift - shift.mean(axis=0) * self.others.all(), trend * self._open_trends], axis=2)
-        deviations = np.sqrt((1 - wide.determined).clip(0) * wide.deviations**2 + (wide.mean - applied.mean) ** 2)
-        slowness = deviations[self._moves][0] * self.coordinates.mixing[0, 0]
-        return self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2), self.displacements(deviations), slowness
+        covariance = self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2)
+
+        unit = self.coordinates.mixing[0, 0]
+        logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))
+        slowness = _errors(posterior.with_spreads(logs), applied)[self._moves][0] * unit
+        return covariance, self.displacements(_errors(wide, applied)), slowness
+
+
+def _errors(wide: Posterior, applied: Posterior) -> Array:
+    """Return the RMS error of each applied value, if the `wide` posterior is the true one."""
+    return np.sqrt((1 - wide.determined).clip(0) * wide.deviations**2 + (wide.mean - applied.mean) ** 2)

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, adjoint, diagonals, power, ratio
 from ..batches import map_bins
 from ..model.covariance import Model
+from ..model.powers import square_roots
 from .assessment import Batch
 from .lines import COEFFICIENTS, line_shapes
 from .scene import COMPACT
@@ -122,7 +123,7 @@ def _coupled(model: Model, tied_noise: bool, correlated: bool, summed: bool) -> 
         crossed = power(model.filters)
         own = np.block([[own, crossed.swapaxes(1, 2)], [crossed, power(model.inverse)]])
     scale = np.sqrt(ratio(1.0, np.einsum('fii->fi', own)))
-    root = np.linalg.inv(np.linalg.cholesky(own * scale[:, :, None] * scale[:, None] + 1e-7 * np.eye(own.shape[1])))
+    root = np.linalg.inv(square_roots(own * scale[:, :, None] * scale[:, None]))
     if summed:
         through = steering @ adjoint(filtered)
         plain, twisted = inverse * (steering @ signal @ adjoint(steering)).conj(), through * through.swapaxes(1, 2)

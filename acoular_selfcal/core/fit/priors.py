@@ -26,8 +26,10 @@ PHASE, DELAY = Spread(np.radians(2), 1.5), Spread(3e-6, 1.5)
 ALIKE = 0.7
 #: Error of a stated position per axis, in metres: from a circuit board's 0.03 mm to a tape measure's 3 mm.
 POSITION = Spread(0.3e-3, 1.2)
-#: Relative error of the stated speed of sound. In air, 0.5 % is 3 °C.
-SPEED = Spread(0.005, 1.0)
+#: Relative error of the stated speed of sound. In air, 0.2 % is about 1 °C.
+SPEED = Spread(0.002, 1.3)
+#: The tolerance that the speed of sound is reported with where the data say nothing of it: 6 °C.
+SPEED_TOLERANCE = 0.01
 #: The usual distance of sources in metres where none is stated. One over it is also the spread of that prior.
 SOURCE_RANGE = 1.5
 #: The share by which the sources' range may differ from that of a grid of points.

@@ -68,7 +68,8 @@ class Search:
                 continue
             shares = power_shares(fit, index)
             faintest = scene.num_known + int(np.argmin(shares[scene.num_known :]))
-            if shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
+            # Next to a known source, a free one of any strength may only stand in for a tilt of the gains.
+            if scene.num_known or shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
                 kept = [np.arange(other.count) for other in fit.scenes]
                 kept[index] = np.delete(kept[index], faintest)
                 trial = refine(keeping(fit, kept), 6, 1.0)

@@ -77,6 +77,8 @@ class Coordinates:
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
         self.kinds = np.concatenate(kinds)
+        #: The components that stay as stated, and count in the error bars alone.
+        self.held = [Component.COMMON_ELEVATION] + [Component.SPEED] * (sum(map(len, paths.values())) < 2)
         #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
         self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
 
@@ -88,8 +90,9 @@ class Coordinates:
     def _priors(self, space: Space, points: Array, clear: Array) -> tuple[Array, Array, Array]:
         present, identity = np.zeros(len(self.kinds)), np.eye(len(self.kinds))
         present[0] = np.log(self.fit.slowness)
-        # A single bin cannot tell a speed of sound from a phase.
-        groups: list[tuple[Array, int]] = [(identity[:, :1] * self.fit.is_broadband, Component.SPEED)]
+        # A single bin cannot tell a speed of sound from a phase, nor can a single source tell it from a delay.
+        speed = self.fit.is_broadband * (HELD if Component.SPEED in self.held else 1)
+        groups: list[tuple[Array, int]] = [(identity[:, :1] * speed, Component.SPEED)]
 
         # Sources tend to stand at one distance, so their curvatures share one error and scatter around it.
         ranged = self.kinds == RANGE

@@ -19,6 +19,8 @@ FIXED = -1
 #: The search for the spreads ends when a step promises less than this in log-evidence.
 _TOLERANCE = 0.02
 _MOST_STEPS, _OUTLIER_ROUNDS = 25, 2
+#: In standard deviations: the point at which `raised` matches the tails, passed once in a thousand.
+_FAR_TAIL = 3.3
 #: The data say nothing of an unknown whose prior variance they reduce by less than this share.
 _UNDETERMINED = 1e-3
 
@@ -60,7 +62,7 @@ class Posterior:
     """
 
     def __init__(self, likelihood: Likelihood, prior: Prior, logs: Array) -> None:
-        self.prior, self.logs, self.deviations = prior, logs, prior.deviations(logs)
+        self.prior, self.logs, self.deviations = prior, logs.copy(), prior.deviations(logs)
         shape, split = likelihood.local_score.shape, likelihood.local_score.size
         local, shared = self.deviations[:split].reshape(shape), self.deviations[split:]
         self.own, own_volume = _inverse_roots(likelihood.local * local[:, :, None] * local[:, None])
@@ -178,16 +180,13 @@ def with_outliers(posterior: Posterior, families: Array, rate: float) -> Posteri
     return posterior
 
 
-def raised(posterior: Posterior, fall: float) -> Array:
-    """Return the log spread of each component, above the most probable, at which the log-posterior has fallen so far.
+def raised(posterior: Posterior, most: float) -> Array:
+    """Return log spreads so much higher that normal errors reach as far as Student's, but `most` deviations at most.
 
-    With n degrees of freedom, raising a log spread by d costs ``n (d - (1 - exp(-2d)) / 2)`` in log-likelihood.
+    A spread from n degrees of freedom has the log variance ``v = 1 / 2n``, and ``log(t / z) ≈ (z² + 1) v / 2``.
     """
-    own = 1 / np.diag(np.linalg.inv(posterior.prior.precision))
-    freedom = (1 / np.diag(np.linalg.inv(posterior.curvature)) - own).clip(0) / 2
-    rises = np.linspace(0, 4, 401)[:, None]
-    costs = freedom * (rises - (1 - np.exp(-2 * rises)) / 2) + own * rises**2 / 2
-    return posterior.logs + np.array([np.interp(fall, own, rises[:, 0]) for own in costs.T])
+    variance = np.diag(np.linalg.inv(posterior.curvature))
+    return posterior.logs + np.minimum((_FAR_TAIL**2 + 1) / 2 * variance, most * np.sqrt(variance))
 
 
 def _inverse_roots(matrices: Array) -> tuple[Array, float]:

@@ -120,7 +120,7 @@ def _cross_powers(model: Model, scores: Array) -> Array:
     return factor @ adjoint(factor)
 
 
-def _square_roots(matrices: Array) -> Array:
+def square_roots(matrices: Array) -> Array:
     """Return factors with ``factor @ factor.T = matrix``, also where rounding has left one slightly indefinite."""
     try:
         return np.linalg.cholesky(matrices + 1e-7 * np.eye(matrices.shape[1]))
@@ -145,7 +145,7 @@ def nonnegative_step(information: Array, score: Array, start: Array) -> Array:
     solution = solution[..., 0]
     wrong = np.flatnonzero(np.where(free, solution < 0, slack > 0).any(axis=1))
     if len(wrong):
-        factors = _square_roots(matrix[wrong])
+        factors = square_roots(matrix[wrong])
         targets = np.linalg.solve(factors, target[wrong, :, None])[..., 0]
         for index, factor, reduced in zip(wrong, factors, targets, strict=True):
             solution[index] = nnls(factor.T, reduced, maxiter=50 * size)[0]
