@@ -119,6 +119,8 @@ def test_a_file_that_was_cut_short_is_refused(tmp_path, kind):
         ('run.pcm', b'\xff\xfb\x90\x00' * 999, 'raw PCM'),
         ('run.dat', COUNTS.tobytes(), 'no known format. Export it'),
         ('run.csv', b'0.1,0.2\n' * 99, 'text.*numpy.savez'),
+        ('run.txt', ('0.1\t0.2\n' * 99).encode('utf-16'), 'but text'),
+        ('run.dat', b'\xff\xff' + COUNTS.tobytes(), 'MP3.*or raw PCM'),
         ('run.lvm', b'LabVIEW Measurement\t\n', 'LVM.*TDMS'),
         ('run.h5', gzip.compress(b'samples'), 'gzip archive. Unpack'),
         ('run.m4a', b'\0\0\0\x20ftypM4A ' + bytes(99), 'M4A.*lossy'),
@@ -192,6 +194,13 @@ def test_a_tdms_file_that_was_cut_short_warns(tmp_path):
         with pytest.raises(ValueError, match=r'differ in length.*--stop'):
             read(path)
         np.testing.assert_array_equal(read(path, stop=0.04), SAMPLES[:2048])
+
+
+@pytest.mark.parametrize(('line_end', 'encoding'), [('\r\n', 'utf-8-sig'), ('  \n', 'ascii'), ('\r\n', 'utf-16')])
+def test_uff_that_has_been_through_an_editor(tmp_path, line_end, encoding):
+    path = write_uff(tmp_path / 'run.uff', [uff_signal(each[:201]) for each in SAMPLES.T])
+    path.write_bytes(path.read_text().replace('\n', line_end).encode(encoding))
+    np.testing.assert_allclose(read(path), SAMPLES[:201], atol=1e-10)
 
 
 @pytest.mark.parametrize('rate', [8000, 44100, 48000, 65536, 102400, 32768, 12820.5])

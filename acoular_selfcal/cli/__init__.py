@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .._support.failures import one_line
+from .._support.progress import showing_progress
 from ..core.errors import SelfCalWarning
 from ..version import __version__
 from . import apply, batch, check, compare, demo, estimate, export
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     caught: list[str] = []
     try:
         arguments = build_parser().parse_args(argv or ['--help'])
-        with _warnings_as_lines(caught), _termination_as_interrupt():
+        with _warnings_as_lines(caught), _termination_as_interrupt(), showing_progress():
             outcome = arguments.run(arguments)
     except _UsageError as error:
         outcome = _failure(str(error), ExitCode.USAGE)

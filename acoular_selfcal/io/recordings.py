@@ -241,8 +241,7 @@ def _open_table(path: Path, kind: str | None, choice: Choice) -> SampleFile:
         return Hdf5Samples(path, choice)
     if kind in ('mat', 'npy', 'npz'):
         return ArraySamples(path, kind, choice)
-    # libsndfile takes some raw samples for MP3.
-    if detection.foreign_format(path) and not detection.has_audio_signature(path):
+    if not detection.may_be_audio(path):
         raise detection.not_a_recording(path)
     try:
         return AudioSamples(path)

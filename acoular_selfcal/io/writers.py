@@ -1,6 +1,7 @@
 """Time data written to HDF5 or WAV, piece by piece, whole or not at all."""
 
 import errno
+import math
 import shutil
 import warnings
 import zlib
@@ -13,6 +14,7 @@ import numpy as np
 import tables
 
 from .._support.atomic import atomic_output
+from .._support.progress import with_progress
 from ..core.arrays import Array
 from .formats.audio import AudioSamples
 from .formats.chunks import append_chunks
@@ -120,7 +122,7 @@ def _checksum(path: Path, length: int, is_wav: bool) -> int | None:
         with warnings.catch_warnings(action='ignore'):
             written = AudioSamples(path) if is_wav else Hdf5Samples(path, Choice(channel_axis=1))
         checksum = 0
-        for block in written.blocks(0, length, 4096):
+        for block in with_progress(written.blocks(0, length, 4096), 'Checking', math.ceil(length / 4096), None):
             checksum = zlib.crc32(block.astype(np.float32).data, checksum)
     except (OSError, ValueError, LookupError):
         return None

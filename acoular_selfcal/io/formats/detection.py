@@ -7,6 +7,8 @@ from pathlib import Path
 #: What the readers accept, for messages and help.
 READABLE = 'HDF5, WAV, FLAC, MATLAB, NumPy, TDMS or UFF'
 
+_UTF16_MARKS = (b'\xff\xfe', b'\xfe\xff')
+_UFF = rb'(\xef\xbb\xbf)?\s*    -1 *[\r\n]+ +\d+[b \r\n]'
 _AS_RECORDING = 'Export it as WAV, HDF5, MATLAB, TDMS or UFF58 with the program that wrote it.'
 _FROM_ARRAY = "Load it in Python, and store it with numpy.savez('run.npz', data=samples, fs=rate)."
 _UNPACK = 'Unpack it first.'
@@ -29,6 +31,7 @@ _SIGNATURES = {
     rb'MDF     |UnFinMF ': ('an ASAM MDF file', _AS_RECORDING),
     rb'LabVIEW Measurement': ('a LabVIEW text file (LVM)', 'Log to TDMS instead.'),
     rb'TDSh': ('the index of a TDMS file', 'Give the .tdms file beside it.'),
+    rb'\xff[\xe0-\xfd\xff]': ('MP3, which alters level and phase, or raw PCM', f'Use the original. For PCM: {_RAW[1]}'),
     rb'PAR1': ('a Parquet file', _FROM_ARRAY),
     rb'\x80[\x02-\x05][\x95}\]c(]': ('a Python pickle, which is unsafe to load', _FROM_ARRAY),
     rb'.{0,200}HEAD acoustics': ('a HEAD acoustics file (HDF)', _AS_RECORDING),
@@ -54,11 +57,14 @@ def format_of(path: Path) -> str | None:
     # In MATLAB's files from version 7.3, the signature follows a user block.
     if any(head.startswith(b'\x89HDF\r\n\x1a\n', offset) for offset in (0, 512, 1024, 2048)):
         return 'hdf5'
+    if head.startswith(_UTF16_MARKS):
+        head = head.decode('utf-16', 'ignore').encode()
+        return 'uff' if re.match(_UFF, head) else None
     for kind, signature in (
         ('mat', rb'MATLAB 5|.{124}(\x00\x01IM|\x01\x00MI)'),
         ('npy', rb'\x93NUMPY'),
         ('tdms', rb'TDSm'),
-        ('uff', rb'(\xef\xbb\xbf)?\s*    -1 *[\r\n]+ +\d+[b \r\n]'),
+        ('uff', _UFF),
     ):
         if re.match(signature, head, re.DOTALL):
             return kind
@@ -88,6 +94,11 @@ def has_audio_signature(path: Path) -> bool:
     return bool(re.match(rb'(RIFF|RIFX|RF64)....WAVE|riff\.\x91|fLaC|FORM....AIF|caff\0', _head(path), re.DOTALL))
 
 
+def may_be_audio(path: Path) -> bool:
+    """Tell whether to ask libsndfile, which takes some raw samples and UTF-16 for MP3, and complains aloud."""
+    return has_audio_signature(path) or not (foreign_format(path) or _head(path).startswith(_UTF16_MARKS))
+
+
 def not_a_recording(path: Path, cause: str = '') -> ValueError:
     """Return the error for a file that no reader takes."""
     head = _head(path)
@@ -96,6 +107,6 @@ def not_a_recording(path: Path, cause: str = '') -> ValueError:
     if known := foreign_format(path):
         return ValueError(f'{path} is {known[0]}. {known[1]}')
     what, remedy = 'of no known format', _AS_RECORDING
-    if head.startswith((b'\xff\xfe', b'\xfe\xff')) or not re.search(rb'[\x00-\x08]', head):
+    if head.startswith(_UTF16_MARKS) or not re.search(rb'[\x00-\x08]', head):
         what, remedy = 'text, such as CSV or XML', f'If it is the geometry, pass it as --mics. Otherwise: {_FROM_ARRAY}'
     return ValueError(f'{path} is not a readable {READABLE} recording, but {what}. {remedy}')

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import tables
 
+from ..._support.progress import with_progress
 from ..._support.safe_hdf5 import HDF5_LOCK, open_without_pickles
 from ...blocks.messages import warn_user
 from ...core.arrays import Array
@@ -164,7 +165,8 @@ class Hdf5Samples(MatrixSamples):
                 node = file[self.dataset]
                 row = _scratch((self.shape[1], samples.stop - first), node.dtype).T
                 width = node.chunks[self._channel_axis]
-                for channel in range(0, self.shape[1], width):
+                is_long = None if row.nbytes > MOST_BYTES_IN_MEMORY else False
+                for channel in with_progress(range(0, self.shape[1], width), 'Unpacking', show=is_long):
                     row[:, channel : channel + width] = self._part(node, samples, slice(channel, channel + width))
             held = self._held = first, row
         return held[1]

@@ -1,10 +1,16 @@
 """Time signals in the Universal File Format, dataset 58 as text or binary, through pyuff."""
 
+import codecs
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._support.progress import with_progress
 from ...core.arrays import Array
 from .contents import NOTES, Contents
 from .optional import library_for
@@ -17,6 +23,7 @@ _GENERAL, _TIME_RESPONSE = 0, 1
 _UNKNOWN, _TIME = 0, 17
 #: Times are written with six digits.
 _PRECISION = 5e-6
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _NOTES = ('id1', 'id2', 'id3', 'id4', 'id5', 'rsp_ent_name', 'rsp_node', 'rsp_dir', 'ordinate_axis_units_lab')
 
 
@@ -52,15 +59,32 @@ class UffSamples(SampleFile):
 
 def _time_signals(path: Path) -> list[dict[str, Any]]:
     pyuff = library_for(path, 'a Universal File (UFF)', 'pyuff')
-    with path.open('rb') as file:
-        file.seek(max(path.stat().st_size - 1024, 0))
-        # pyuff passes over a last dataset that has no end, which would lose a channel without a word.
-        if not file.read().rstrip(b' \t\r\n\0\x1a').endswith(b'    -1'):
-            raise ValueError(f'{path} is cut short: its last dataset does not end with -1. Copy it again.')
+    with _as_pyuff_expects(path) as plain:
+        return _read_signals(pyuff, plain, path)
+
+
+@contextmanager
+def _as_pyuff_expects(path: Path) -> Iterator[Path]:
+    """Yield the file, or a copy without what editors add. pyuff passes over a dataset whose end it does not know."""
+    content = path.read_bytes()
+    plain = content.decode('utf-16', 'replace').encode() if content.startswith(_UTF16_MARKS) else content
+    plain = re.sub(rb'    -1[ \t]+(?=[\r\n]|\Z)', b'    -1', plain)
+    if not plain[-1024:].rstrip(b' \t\r\n\0\x1a').endswith(b'    -1'):
+        raise ValueError(f'{path} is cut short: its last dataset does not end with -1. Copy it again.')
+    if plain == content:
+        yield path
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, 'plain.uff').write_bytes(plain)
+            yield Path(folder, 'plain.uff')
+
+
+def _read_signals(pyuff: Any, plain: Path, path: Path) -> list[dict[str, Any]]:
     try:
-        universal = pyuff.UFF(str(path))
+        universal = pyuff.UFF(str(plain))
         kinds = universal.get_set_types()
-        functions = [universal.read_sets(int(number)) for number in np.flatnonzero(kinds == 58)]
+        numbers = with_progress(np.flatnonzero(kinds == 58).tolist(), path.name, show=None)
+        functions = [universal.read_sets(number) for number in numbers]
     except Exception as error:  # pyuff raises no other class.
         raise ValueError(f'{path} is a Universal File that cannot be read ({error}). Export it again.') from error
     if not kinds.all():
