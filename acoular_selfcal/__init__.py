@@ -18,7 +18,15 @@ from .calibration import Calibration
 from .calibration.comparison import compare_calibrations
 from .campaign import calibrate_campaign
 from .core.errors import SelfCalWarning
-from .io import export_calib_xml, export_csv, export_geometry_csv, export_geometry_xml, read_geometry, read_recording
+from .io import (
+    export_calib_xml,
+    export_csv,
+    export_geometry_csv,
+    export_geometry_xml,
+    export_third_octave_csv,
+    read_geometry,
+    read_recording,
+)
 from .report import plot_array, plot_geometry, plot_maps, plot_misfit, plot_response, write_report
 from .version import __version__
 
@@ -55,6 +63,7 @@ __all__ = [
     'export_csv',
     'export_geometry_csv',
     'export_geometry_xml',
+    'export_third_octave_csv',
     'plot_array',
     'plot_geometry',
     'plot_maps',

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import os
+import pickle
 import wave
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
@@ -94,6 +95,12 @@ def test_a_flow_that_cannot_be_used_is_refused(cli):
         _ = sc.SelfCalibratedSpectra(freq_data=spectra, steer=steering()).calibration
 
 
+def test_a_mach_number_in_free_notes_is_pointed_out(cli):
+    write_hdf5('run.h5', SAMPLES, {'fs': RATE}, {'metadata/mach_number': 0.15})
+    result = cli(f'estimate run.h5 {SCENE} -o cal.h5')
+    assert result.code == 0 and "'mach_number' of 0.15" in result.warnings[0] and '--mach' in result.warnings[0]
+
+
 def test_a_campaign_takes_each_files_medium_and_doubts_results_that_ignored_it(cli):
     write_aiaa('run1.h5')
     save('run2.h5', SAMPLES)
@@ -170,12 +177,25 @@ def test_hdf5_metadata_is_kept_but_for_what_no_longer_holds(cli):
     assert cli('apply run.h5 true.h5 -o out.h5').not_copied == ['/tacho']
     assert cli('apply run.h5 true.h5 -o out.wav').code == 0
     with h5py.File('out.h5') as file:
-        assert (file.attrs['site'], file.attrs['rig'], file['time_data'].attrs['units']) == (b'Hall 2', 7, b'Pa')
+        assert (file.attrs['site'], file.attrs['rig'], file['time_data'].attrs['units']) == ('Hall 2', 7, 'Pa')
     theirs = ac.TimeSamples(file='out.h5')
     assert theirs.sample_freq == RATE and theirs.metadata['wind'][:].tolist() == [1.5, 2]
     for name in ('out.h5', 'out.wav'):
         np.testing.assert_allclose(corrected(name), SAMPLES / GAINS, atol=1e-4)
         assert sc.read_recording(name).metadata['operator'] == 'Jörg'
+
+
+def test_odd_metadata_neither_stops_the_copy_nor_changes_its_meaning(cli):
+    others = {'time': np.arange(3.0), 'nothing': h5py.Empty('f'), 'labels': ['a', 'ß']}
+    write_hdf5('run.h5', SAMPLES, {'fs': RATE, 'note': 'I42\n.', 'curve': np.arange(9000.0)}, others, libver='latest')
+    with h5py.File('run.h5', 'a') as file:
+        file['time_data'].dims[1].attach_scale(file['time'])
+    recording = sc.read_recording('run.h5')
+    assert pickle.loads(pickle.dumps(recording)).digest == recording.digest
+    for name in ('out.wav', 'out.h5'):
+        assert cli(f'apply run.h5 true.h5 -o {name}').not_copied == ['/nothing']
+    theirs = ac.TimeSamples(file='out.h5')
+    assert theirs.data.attrs.note == 'I42\n.' and theirs.metadata['time_data']['curve'][-1] == 8999
 
 
 def test_the_flow_and_the_positions_of_an_aiaa_file_are_kept(cli):

@@ -112,7 +112,7 @@ def test_the_page_lists_each_position_and_keeps_names_text(tmp_path):
     calibration = dataclasses.replace(refined_calibration(), refined_positions=displaced(RING), position_std=std)
     sc.write_report(calibration, tmp_path / 'page.html', channel_names=['<b>one', *'bcdef'])
     page = (tmp_path / 'page.html').read_text(encoding='utf-8')
-    cells = ['49.50', '0.00', '0.00', '+4.50 ± 0.10', '+0.00', '+0.00 ± ?', '4.50 ± 0.10']
+    cells = ['45.00', '0.00', '0.00', '+4.50 ± 0.10', 'held', 'not measured', '4.50 ± 0.10']
     assert '&lt;b&gt;one</td>' + ''.join(f'<td>{cell}</td>' for cell in cells) in page and '<b>one' not in page
     assert 'alt="Displacements' in page and 'calibrated_steer' in page and '350.00 ± 0.50 m/s' in page
     assert 'positions total' not in page

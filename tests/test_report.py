@@ -1,11 +1,13 @@
 """The plots show the calibration's numbers, and the page works in a real browser."""
 
+import io
 import os
 import shutil
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from pypdf import PdfReader
 from report_scenes import made_up_calibration, spiral
 
 import acoular_selfcal as sc
@@ -85,6 +87,7 @@ def test_known_gains_without_geometry_or_maps_still_get_a_page(tmp_path):
     page = (tmp_path / 'report.html').read_text()
     assert '+6.02' in page
     assert 'holds no maps' in page
+    assert 'given, not measured' in page and '+6.02 ±' not in page and 'Misfit' not in page
 
 
 @pytest.fixture(scope='module')
@@ -110,8 +113,9 @@ def browser():
 )
 def test_the_page_in_a_browser(browser, tmp_path, count, fields, verdict):
     names = [HOSTILE, *(f'Mic {number}' for number in range(1, count))]
+    people = dict.fromkeys(['operator', 'customer', 'serial_number'], HOSTILE)
     calibration = made_up_calibration(count, settings={'recordings': [HOSTILE], HOSTILE: HOSTILE}, **fields)
-    sc.write_report(calibration, tmp_path / 'report.html', title=HOSTILE, channel_names=names)
+    sc.write_report(calibration, tmp_path / 'report.html', title=HOSTILE, channel_names=names, **people)
 
     page = browser.new_page(viewport={'width': 1100, 'height': 700})
     requests, complaints = [], []
@@ -122,15 +126,43 @@ def test_the_page_in_a_browser(browser, tmp_path, count, fields, verdict):
     assert (requests, complaints) == ([page.url], [])
     assert page.title() == page.inner_text('h1') == HOSTILE
     assert verdict in page.inner_text('section >> nth=0')
-    assert page.locator('#verdict').bounding_box()['y'] < 200
-    assert page.locator('h2').all_inner_texts()[:5] == ['Channels', 'Level and phase', 'Array', 'Misfit', 'Maps']
-    assert page.locator('tbody tr').count() == count
-    assert page.locator('tr.bad').count() == len(calibration.bad_channels)
-    first = page.locator('tbody tr >> nth=0').locator('td').all_inner_texts()
+    assert page.locator('#verdict').bounding_box()['y'] < 300
+    assert page.locator('dd', has_text='onerror').count() == 6
+    assert page.locator('.channels tbody tr').count() == count
+    assert page.locator('.channels tr.bad').count() == len(calibration.bad_channels)
+    first = page.locator('.channels tbody tr >> nth=0').locator('td').all_inner_texts()
     assert first[1] == HOSTILE
-    assert first[3] == f'{20 * np.log10(abs(calibration.gains[0, 0])):+.2f} ± 0.10'
-    assert page.evaluate('[...document.images].map(image => image.naturalWidth > 1000)') == [True] * 4
-    for width in (1100, 400):
+    if calibration.reliable:
+        assert first[3] == f'{20 * np.log10(abs(calibration.gains[0, 0])):+.2f} ± 0.20'
+    else:
+        assert first[2:] == ['not measured'] and '±' not in page.inner_text('body')
+    pictures = 5 if calibration.reliable else 1
+    assert page.evaluate('[...document.images].map(image => image.naturalWidth > 1000)') == [True] * pictures
+    for width in (1100, 380):
         page.set_viewport_size({'width': width, 'height': 700})
         assert page.evaluate('document.documentElement.scrollWidth') <= width
+        for reason in page.locator('#verdict li, .channels tr.bad td').all():
+            assert reason.evaluate('each => each.getBoundingClientRect().right') <= width
+    page.close()
+
+
+def test_in_print_the_first_page_stands_alone_and_headings_stay_with_their_plots(browser, tmp_path):
+    faults = {
+        q: f'swapped with channel {q + 1}: exchange their cables, or their places in the geometry' for q in range(5)
+    }
+    notes = [f'Note {n}. ' + 'The sound field leaves a smooth error of phase open. ' * 3 for n in range(6)]
+    calibration = made_up_calibration(24, bad_reasons=faults, notes=notes, polarity=[1] * 23 + [-1])
+    people = {'operator': 'Ada Lovelace', 'customer': 'Müller & Söhne', 'serial_number': 'SN 42', 'signature': True}
+    sc.write_report(calibration, tmp_path / 'report.html', tolerance=(2, 30), **people)
+    page = browser.new_page()
+    page.goto((tmp_path / 'report.html').as_uri())
+    for paper in ('A4', 'Letter'):
+        sheets = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
+        texts = [' '.join(sheet.extract_text().replace('ﬁ', 'fi').split()) for sheet in sheets]
+        for words in ('SN 42', 'must be masked', 'invalid_channels', 'gains are relative', 'passes if', 'Signature'):
+            assert words in texts[0]
+        assert len(sheets[0].images) == 1 and 'Note 5' in texts[1] and 'certificate' not in ' '.join(texts).lower()
+        hints = ('Bands and bars reach', 'Errors of the sensors', 'The share of the cross', 'Delay-and-sum maps')
+        for sheet, text in zip(sheets[1:], texts[1:], strict=True):
+            assert len(sheet.images) == sum(hint in text for hint in hints)
     page.close()

@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     steer = steering_vector(mics, point_grid(mics, _DISTANCE), _SPEED_OF_SOUND)
     calibration = Recipe(steer=steer).calibrate([files['recording']], progress=True)
     calibration.save(files['calibration'])
-    write_report(calibration, files['report'], title='Array self-calibration: demo')
+    write_report(files['calibration'], files['report'], title='Array self-calibration: demo', progress=True)
     _draw_maps(files['recording'], mics, calibration, files['picture'])
 
     scored = (_SCORED_BAND[0] <= calibration.frequencies) & (calibration.frequencies <= _SCORED_BAND[1])

@@ -80,12 +80,19 @@ def _add_hdf5_notes(notes: Contents, path: Path) -> None:
     """h5py stores any value plainly, where PyTables would pickle some. Through a stream, a full disk is an OSError."""
     with path.open('rb+') as stream, h5py.File(stream, 'r+') as file:
         for name, array in notes.arrays.items():
-            file[name] = _storable(array)
+            try:
+                file[name] = _storable(array)
+            except (ValueError, TypeError):  # Another format's name may be none in HDF5.
+                notes.left_out.append(name)
         for owner, attributes in notes.attributes.items():
             node = file[owner] if owner in file else file.create_group(owner)
             for name, value in attributes.items():
+                # As bytes, PyTables would take some texts for pickles.
+                is_text = isinstance(value, str)
                 try:
-                    node.attrs[name] = _storable(value)
+                    node.attrs[name] = (
+                        value.encode(errors='replace').decode().replace('\0', '') if is_text else _storable(value)
+                    )
                 except (OSError, RuntimeError):
                     # Only the newest HDF5 layout takes attributes above 64 kB, and Acoular may not read that.
                     file[f'{NOTES}{owner.rstrip("/")}/{name}'] = _storable(value)

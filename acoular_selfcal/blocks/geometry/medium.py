@@ -33,6 +33,8 @@ class StatedMedium:
     #: What the file states instead, if that cannot be used, as the rest of a sentence about the file.
     speed_doubt: str = ''
     flow_doubt: str = ''
+    #: Likewise, a flow that is only mentioned in free notes.
+    flow_note: str = ''
 
     def environment(self, name: object) -> ac.Environment:
         """Return an environment with what is stated."""
@@ -91,6 +93,8 @@ def check_medium(medium: StatedMedium, env: ac.Environment, name: str) -> None:
             f'{name} {stated}, but the steering vector is for still air, and the flow would pass for errors of phase. '
             f'Give it {remedy}, or acoular.UniformFlowEnvironment(ma=0) to overrule the file.'
         )
+    if _says_nothing_of_flow(env) and medium.flow_note:
+        warn_user(f'{name} {medium.flow_note}, but is calibrated as in still air. {_GIVE_FLOW}')
     if medium.speed_of_sound and abs(medium.speed_of_sound / env.c - 1) > _SAME_MEDIUM:
         warn_user(f'{name} states a speed of sound of {medium.speed_of_sound:g} m/s. Using the given {env.c:g} m/s.')
     used = mach_vector(env)

@@ -28,7 +28,7 @@ def holds_csm(contents: Contents) -> bool:
 
 def _stated(contents: Contents, name: str) -> list[Any]:
     """Return every value of this name. Writers differ in the group, in letter case, and in attribute or dataset."""
-    return [unpacked(value) for _, key, value in contents.entries() if plain_name(key) == name.lower()]
+    return [unpacked(value) for _, key, value in contents.entries() if key.strip().lower() == name.lower()]
 
 
 def _is_reversed(contents: Contents) -> bool:
@@ -106,7 +106,7 @@ def stated_medium(notes: Contents) -> StatedMedium:
         else:
             speed_doubt = f'states the speedOfSoundMPerS {values[:4].tolist()}, which is not one speed'
     if not machs:
-        return StatedMedium(speed, speed_doubt=speed_doubt)
+        return StatedMedium(speed, speed_doubt=speed_doubt, flow_note=_noted_flow(notes))
     mach, kinds = machs[0], [str(kind) for kind in _stated(notes, 'flowType')]
     doubt, stated = '', f'states the machNumber {np.round(mach[:4], 4).tolist()}'
     if any(each.shape != (3,) or not np.allclose(each, mach, atol=NEGLIGIBLE_MACH) for each in machs):
@@ -116,6 +116,15 @@ def stated_medium(notes: Contents) -> StatedMedium:
     elif other := [kind for kind in kinds if not _UNIFORM.fullmatch(plain_name(kind))]:
         doubt = f'{stated} with the flowType {other[0][:40]!r}, so the flow may not reach the microphones'
     return StatedMedium(speed, None if doubt else tuple(mach.tolist()), speed_doubt, doubt)
+
+
+def _noted_flow(notes: Contents) -> str:
+    """Outside the AIAA format, nothing says where a Mach number was measured, or which way the flow goes."""
+    for name in {key.strip() for _, key, _ in notes.entries() if plain_name(key) in ('mach', 'machnumber', 'machno')}:
+        for values in _numbers(notes, name):
+            if (size := np.linalg.norm(values)) > NEGLIGIBLE_MACH:
+                return f'notes a {name!r} of {size:.3g}'
+    return ''
 
 
 def _numbers(notes: Contents, name: str) -> list[Array]:

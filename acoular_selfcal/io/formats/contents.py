@@ -58,7 +58,8 @@ class Contents:
                 continue
             if (array.size or 0) <= _MOST_NOTE_VALUES:
                 with suppress(OSError, TypeError):
-                    notes.arrays[path] = np.asarray(array[()])
+                    if is_plain(values := np.asarray(array[()])):
+                        notes.arrays[path] = values
             if path not in notes.arrays:
                 notes.left_out.append(path)
         return notes
@@ -74,6 +75,12 @@ def _parents(path: str) -> Iterator[str]:
     while path != '/':
         path = posixpath.dirname(path)
         yield path
+
+
+def is_plain(value: Any) -> bool:
+    """Tell whether a value holds only numbers and text. References and objects mean nothing outside their file."""
+    array = np.asarray(value)
+    return not array.dtype.hasobject or all(isinstance(item, str | bytes) for item in array.flat)
 
 
 def plain_name(name: str) -> str:

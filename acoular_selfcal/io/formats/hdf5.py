@@ -17,7 +17,7 @@ from ..._support.progress import with_progress
 from ..._support.safe_hdf5 import HDF5_LOCK, open_without_pickles
 from ...blocks.messages import warn_user
 from ...core.arrays import Array
-from .contents import USUAL_DATASETS, Contents
+from .contents import USUAL_DATASETS, Contents, is_plain
 from .matrix import MatrixSamples
 from .sample_file import Choice
 
@@ -69,7 +69,8 @@ def hdf5_contents(file: Any, wanted: Iterable[str | None] = ()) -> Contents:
         path, attributes = '/' + name.lstrip('/'), {}
         for key in node.attrs:
             with suppress(OSError, TypeError, ValueError):
-                attributes[str(key)] = node.attrs[key]
+                if is_plain(value := node.attrs[key]):
+                    attributes[str(key)] = value
         if attributes:
             contents.attributes[path] = attributes
         if isinstance(node, h5py.Dataset):
