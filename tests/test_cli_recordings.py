@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import pickle
+import sys
 import wave
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
@@ -20,8 +21,10 @@ from format_files import add_chunk, bext, write_hdf5, write_mono_files
 from recording_files import GAINS, LEVELS_DB, POSITIONS, RATE, SOURCES, save, simulate, steering
 
 import acoular_selfcal as sc
+from acoular_selfcal._support import checksums
 from acoular_selfcal.campaign.folder import list_recordings, result_names
 from acoular_selfcal.cli import main
+from acoular_selfcal.io import writers
 
 SCENE = '--mics mics.csv --distance 0.8 --block-size 128 --band 1000 2500'
 SAMPLES = simulate()
@@ -242,6 +245,24 @@ def test_counts_become_a_wav_within_full_scale(cli, counts, full_scale):
     assert cli('apply run.h5 true.h5 -o out.wav').divided_by == full_scale
     np.testing.assert_allclose(soundfile.read('out.wav')[0], SAMPLES / GAINS, atol=1e-4)
     assert cli('apply run.h5 true.h5 -o out.h5').divided_by == 1
+
+
+def test_a_copy_too_large_for_wav_keeps_its_mark_as_rf64(cli, monkeypatch):
+    monkeypatch.setattr(writers, '_MOST_WAV_BYTES', 1000)
+    save('run.h5', SAMPLES)
+    assert cli('apply run.h5 true.h5 -o out.wav').warnings == []
+    content, info = Path('out.wav').read_bytes(), soundfile.info('out.wav')
+    assert (info.format, info.frames, int.from_bytes(content[20:28], 'little')) == ('RF64', 16000, len(content) - 8)
+    assert 'corrected already' in cli('apply out.wav true.h5 -o twice.wav').error
+
+
+def test_checksums_and_the_reading_back_show_progress(cli, monkeypatch, capsys):
+    save('run.h5', SAMPLES)
+    monkeypatch.setattr(checksums, '_BYTES_PER_READ', 100)
+    monkeypatch.setattr(sys.stderr, 'isatty', lambda: True)
+    main(['apply', 'run.h5', 'true.h5', '-o', 'out.h5'])
+    shown = capsys.readouterr().err
+    assert 'Checksum of true.h5' in shown and 'Checking' in shown
 
 
 def test_pascals_stay_pascals(cli):

@@ -2,7 +2,7 @@
 
 MAX_CHANNELS = 4096
 MAX_GRID_POINTS = 2_000_000
-#: In one recording. The time of a fit grows with about the cube of their number.
+#: In one recording. So many take minutes to fit already.
 MAX_FITTED_SOURCES = 200
 #: For the cross-spectral matrices of one recording, in double precision. Calibrating takes up to four times as much.
 MAX_CSM_BYTES = 16 * 2**30

@@ -20,7 +20,7 @@ class Finding:
 
 
 def findings_of(subject: Subject) -> list[Finding]:
-    """Return the reasons for doubt, the faults, the channels beyond the tolerance, advice, and notes."""
+    """Return the reasons for doubt, the faults, advice, the channels beyond the tolerance, and notes."""
     calibration = subject.calibration
     found = [Finding(as_recorded(reason)) for reason in calibration.reasons] + _faults(subject)
     inverted = [each.channel for each in subject.channels if each.inverted and not each.fault]
@@ -30,8 +30,8 @@ def findings_of(subject: Subject) -> list[Finding]:
     if calibration.reliable and (unknown := subject.numbers_of('not measured', subject.states)):
         remedy = 'Record a source that every channel hears well, and calibrate again.'
         found.append(Finding(f'Not measured: {_channels(unknown)}.', remedy))
-    found += _beyond_tolerance(subject)
-    return found + [Finding(as_recorded(text)) for text in (*advice(calibration), *calibration.notes)]
+    found += [*map(Finding, advice(calibration)), *_beyond_tolerance(subject)]
+    return found + [Finding(as_recorded(text)) for text in calibration.notes]
 
 
 def _channels(numbers: list[int]) -> str:

@@ -15,8 +15,8 @@ from .overview import plot_layout, plot_overview
 from .record import in_ranges, recordings_in_brief
 from .subject import Subject
 
-#: Of `key_figures`. The others come with the misfit and the positions.
-HEADLINES = ('Band', 'Level errors', 'Phase errors')
+#: Of `key_figures`, with what tells them from the picture's worst bands. The others come with misfit and positions.
+_HEADLINES = {'Band': '', 'Level errors': ' (its mean over the band)', 'Phase errors': ' (its RMS over the band)'}
 
 # What the printed page has room for, measured on A4 and on Letter.
 _CHARACTERS_PER_LINE = 90
@@ -85,7 +85,9 @@ def _picture(subject: Subject) -> Parts:
 
 def _figures(subject: Subject) -> dict[str, str]:
     figures = key_figures(subject.calibration)
-    shown = {name: figures[name] for name in ('Channels', *HEADLINES * subject.has_figures) if name in figures}
+    shown = {'Channels': figures['Channels']}
+    if subject.has_figures:
+        shown |= {name: figures[name] + remark for name, remark in _HEADLINES.items() if name in figures}
     level, phase = (each.uncertainties for each in (subject.bands.level, subject.bands.phase))
     if np.isfinite(level).any() and np.isfinite(phase).any():
         shown['Uncertainty'] = f'typically {np.nanmedian(level):.2g} dB and {np.nanmedian(phase):.1f}° (U, k = 2)'

@@ -76,10 +76,8 @@ def write_report(
     subject = subject_of(calibration, channel_names, band, tolerance)
     title = title or 'Array self-calibration'
     identity = {'Customer': customer, 'Array serial number': serial_number, 'Operator': operator}
-    identity |= {
-        'Calibrated on': date_of(calibration),
-        'Report written on': f'{date.today()}, by acoular-selfcal {__version__}',
-    }
+    identity |= {'Calibrated on': date_of(calibration), 'Report written on': str(date.today())}
+    identity['Written by'] = f'acoular-selfcal {__version__}'
     figures = key_figures(calibration)
 
     def summed_up(*names: str) -> str:
