@@ -14,7 +14,7 @@ import tables
 from format_files import COUNTS, RATE, SAMPLES, read, write_hdf5
 
 import acoular_selfcal as sc
-from acoular_selfcal.io.formats import hdf5
+from acoular_selfcal.io.formats import hdf5, sample_file
 
 pytestmark = pytest.mark.filterwarnings('error::acoular_selfcal.SelfCalWarning')
 FACTORS = np.array([1e-3, 2e-3, -4e-3, 5e-4])
@@ -235,7 +235,9 @@ def with_size(path, size):
 
 
 @pytest.mark.parametrize(('subtype', 'width', 'tail'), [('PCM_16', 8, b''), ('PCM_24', 12, b'iXML\4\0\0\0<a/>')])
-def test_a_size_that_wrapped_at_4_gib(tmp_path, subtype, width, tail):
+def test_a_size_that_wrapped_at_4_gib(tmp_path, monkeypatch, subtype, width, tail):
+    # The file is sparse, but its checksum would read all of it.
+    monkeypatch.setattr(sample_file, 'file_record', lambda path: {'sha256': ''})
     path, frames = tmp_path / 'long.wav', 2**32 // width + 4800
     soundfile.write(path, COUNTS, RATE, subtype)
     offset = with_size(path, frames * width)
