@@ -90,7 +90,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         model = _joint_model(replace(fit, fields=fields), lines, misfit, inflation, overlap, position_tolerance)
         posterior = model.solve(spreads)
         spreads = posterior.logs
-        applied = model.restrained(posterior)
+        applied = model.restrained(model.on_the_grid(posterior))
         fit, lines = model.stepped(applied)
         fit = replace(fit, logs=shapes @ lines + curves)
         # A resonance of a single channel, too, takes more than one step.

@@ -12,6 +12,7 @@ such as a source's directivity.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..arrays import Array
 from . import priors
@@ -31,6 +32,10 @@ _LONGEST_STEP = 0.25
 _SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
 #: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
 _WORN = 3.5
+#: The width of a spread that the data have no say in.
+_CERTAIN = 0.01
+#: The chance that a stated elevation is given up though it is true.
+_FALSE_ALARM = 0.005
 #: A source's flaws count as at most this many times those of the clearest source.
 _WEAKEST = 30
 
@@ -160,7 +165,7 @@ class JointModel:
             *(priors.LEVEL, priors.LEVEL_SLOPE, priors.PHASE, priors.DELAY._replace(usual=top * priors.DELAY.usual)),
             *zip(usual_flaws, [priors.FLAW_WIDTH] * COEFFICIENTS, strict=True),
             *zip(usual_trends, np.where(self._open_trends, priors.TREND_WIDTH, priors.FLAW_WIDTH), strict=True),
-            *(priors.POSITION, priors.SPEED, priors.CURVATURE, priors.ELEVATION, priors.ELEVATION),
+            *(priors.POSITION, priors.SPEED, priors.CURVATURE, (priors.DIRECTION, _CERTAIN), priors.ELEVATION),
         ]
         usual, widths = np.array(spreads).T
         # Where the positions are held, their errors count as delays, however good the sensors are.
@@ -264,6 +269,20 @@ class JointModel:
         covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
         return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
 
+    def on_the_grid(self, posterior: Posterior) -> Posterior:
+        """Return the posterior with the sources at the elevation of a grid of azimuths, unless the data refute that.
+
+        Sources at one elevation cannot tell it from a tilt of the delays.
+        """
+        common = posterior.prior.components == Component.COMMON_ELEVATION
+        # Its standard error comes from the delays' scatter around a plane.
+        limit = stdtrit(max(self.size - 4, 1), 1 - _FALSE_ALARM / 2)
+        plausible = posterior.standardised[common] ** 2 < limit**2 * (1 - posterior.determined[common])
+        if not (plausible & (np.abs(posterior.mean[common]) < priors.ON_THE_GRID)).any():
+            return posterior
+        prior = replace(posterior.prior, scales=posterior.prior.scales * ~common)
+        return most_probable(self.likelihood, prior, posterior.logs)
+
     def errors(self, posterior: Posterior, applied: Posterior) -> tuple[Array, Array, float]:
         """Return the covariance (Q, 4, 4) of the lines, and the errors of displacements (3, Q) and log slowness.
 
@@ -274,12 +293,15 @@ class JointModel:
         ceiling = np.maximum(logs + np.log(1.5), self.prior.centres + np.log(_WORN))
         logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
         logs[FLAW] = raised(posterior, _FLAW_RISE)[FLAW]
-        logs[self.coordinates.held] -= np.log(HELD)
+        logs[Component.SPEED] -= np.log(HELD) * self.coordinates.holds_speed
         wide = posterior.with_spreads(logs)
-        shift = (self.lines(wide) - self.lines(applied)).T
-        # A trend that all sources share may yet be the sensors', and must lie within two standard errors.
+        unheld = self.restrained(posterior)
+        # Whichever the truth is, it must lie within two standard errors: another elevation than the grid's, and a trend
+        # that all sources share and that is yet the sensors'.
+        shifts = (self.lines(wide) - self.lines(unheld)).T, (self.lines(unheld) - self.lines(applied)).T / 2
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
-        doubts = np.stack([shift - shift.mean(axis=0) * self.others.all(), trend * self._open_trends], axis=2)
+        shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
+        doubts = np.stack([*shifts, trend * self._open_trends], axis=2)
         covariance = self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]

@@ -40,10 +40,10 @@ CURVATURE = Spread(0.5, 1.0)
 DIRECTION = 0.3
 #: A channel is a case of its own, such as an inverted one, if chance gives so large an error in this share of arrays.
 OUTLIER_RATE = 0.01
-#: How far sources stand above or below a grid of azimuths, in radians: all together, and each beside that.
+#: How far the elevations of sources scatter that are meant to stand at one height, in radians.
 ELEVATION = Spread(np.radians(2), 1.5)
-#: Within this angle a source counts as standing on that grid: 13 cm of height at 1.5 m.
-ON_THE_GRID = np.radians(5)
+#: Within this angle, 16 cm of height at 1.5 m, they count as standing at one height, or in the plane of a grid.
+ON_THE_GRID = np.radians(6)
 #: What the model lacks is usually as large as the scatter that it causes over frequency, within this width.
 FLAW_WIDTH = 0.7
 #: A trend across the array can be far larger, since directivity and refraction cause no scatter at all.

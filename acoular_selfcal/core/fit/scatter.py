@@ -50,8 +50,13 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
                 disputed = np.maximum(disputed, fine * _mean_around(frequencies, _disagreement(readings, width), width))
                 fine &= span < _FLOOR_RIPPLE
             rough = np.maximum(rough, fine * _mean_around(frequencies, scatter, 3 * width))
-    rough, disputed = (np.where(factor > _BEYOND_CHANCE * overlap, factor, overlap) for factor in (rough, disputed))
-    return rough, np.maximum(rough, disputed)
+    smoothing, disputed = (np.where(factor > _BEYOND_CHANCE * overlap, factor, overlap) for factor in (rough, disputed))
+    inflation = np.maximum(smoothing, disputed)
+    if readings.has_witnesses:
+        # The bars were widened by the misfit, which need not make the takes' mean rough, if it is a scattering body's.
+        sampling = overlap / np.median(readings.misfit, axis=0).clip(1)
+        smoothing = np.where(rough > 0, np.clip(_BEYOND_CHANCE * rough, sampling, smoothing), smoothing)
+    return smoothing, inflation
 
 
 def _roughness(frequencies: Array, readings: Readings, width: int) -> Array:

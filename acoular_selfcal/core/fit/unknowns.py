@@ -77,8 +77,8 @@ class Coordinates:
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
         self.kinds = np.concatenate(kinds)
-        #: The components that stay as stated, and count in the error bars alone.
-        self.held = [Component.COMMON_ELEVATION] + [Component.SPEED] * (sum(map(len, paths.values())) < 2)
+        #: A single source cannot tell the speed of sound from a delay. It then counts in the error bars alone.
+        self.holds_speed = sum(map(len, paths.values())) < 2
         #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
         self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
 
@@ -90,8 +90,8 @@ class Coordinates:
     def _priors(self, space: Space, points: Array, clear: Array) -> tuple[Array, Array, Array]:
         present, identity = np.zeros(len(self.kinds)), np.eye(len(self.kinds))
         present[0] = np.log(self.fit.slowness)
-        # A single bin cannot tell a speed of sound from a phase, nor can a single source tell it from a delay.
-        speed = self.fit.is_broadband * (HELD if Component.SPEED in self.held else 1)
+        # A single bin cannot tell a speed of sound from a phase.
+        speed = self.fit.is_broadband * (HELD if self.holds_speed else 1)
         groups: list[tuple[Array, int]] = [(identity[:, :1] * speed, Component.SPEED)]
 
         # Sources tend to stand at one distance, so their curvatures share one error and scatter around it.
@@ -101,18 +101,18 @@ class Coordinates:
         own = identity[:, ranged] * expected * (1 if space.manifold.far_field else priors.STATED_RANGE) / steps
         groups += [(own.sum(axis=1, keepdims=True), FIXED), (own, Component.CURVATURE)]
 
-        # Sources in one plane cannot tell its elevation from a tilt of the delays. If most of them are as near to a
-        # grid of azimuths as one can place them, the grid decides.
+        # If most sources stand at one height near a grid of azimuths, they share an elevation, which may be the grid's.
         candidates = (self.kinds == ELEVATION) & space.is_circle & clear
-        heights = np.zeros(len(self.kinds))
+        on_grid = np.zeros(len(self.kinds), bool)
         if candidates.any():
             sines = space.pole @ np.column_stack([space.located(points)[0], space.manifold.grid[:, 0]])
             heights = np.arcsin(sines[:-1].clip(-1, 1)) - np.arcsin(sines[-1])
-        on_grid = candidates & (np.abs(heights) < priors.ON_THE_GRID)
-        on_grid &= 2 * on_grid.sum() > candidates.sum()
+            common = np.median(heights[candidates])
+            on_grid = candidates & (np.maximum(np.abs(heights - common), abs(common) / 2) < priors.ON_THE_GRID)
+            on_grid &= 2 * on_grid.sum() > candidates.sum()
         if on_grid.any():
             present[on_grid], own = heights[on_grid], identity[:, on_grid]
-            groups += [(HELD * own.sum(axis=1, keepdims=True), Component.COMMON_ELEVATION)]
+            groups += [(own.sum(axis=1, keepdims=True), Component.COMMON_ELEVATION)]
             groups += [(own - own.mean(axis=1, keepdims=True), Component.ELEVATION)]
 
         groups.append((identity[:, (self.kinds >= 0) & ~ranged & ~on_grid] * priors.DIRECTION, FIXED))
