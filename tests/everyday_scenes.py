@@ -168,7 +168,7 @@ def position_error(found, true):
 
 
 def focus_loss(measurement, frequencies, gains):
-    """Return by how many dB the best beam of the stated geometry misses the sources, after removing the (F, Q) gains."""
+    """Return by how many dB the stated geometry's best beam misses the sources, after removing the (F, Q) gains."""
     rows, steer = slice(None, None, max(len(frequencies) // 12, 1)), measurement.steer()
     frequencies, losses = frequencies[rows], []
     left = measurement.responses[np.rint(frequencies * len(measurement.takes[0]) / measurement.rate).astype(int)]

@@ -74,7 +74,7 @@ class JointModel:
         each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
         commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
         # A flaw too small to show in the misfit matters only where many bins add it up.
-        has_flaws = int(fit.is_broadband or evidence.flawed > 0)
+        has_flaws = int(len(fit.ramp) > 2 or evidence.flawed > 0)
         flaws = per_path(np.ones((self.size, has_flaws)), count, self.weakness, FLAW)
         flaws = Unknowns(
             np.concatenate([flaws.effects, each[..., : COEFFICIENTS * has_flaws]], axis=3),
@@ -183,10 +183,12 @@ class JointModel:
     def _open_trends(self) -> Array:
         """Mark the coefficients in which the sound field may have a large trend.
 
-        No field turns the phase alike at all frequencies, and stated sources and references are there to settle the
-        delays. A few channels cannot tell a trend from chance.
+        No field turns the phase alike over a whole band, but a tone's inexact frequency does in a few bins. Stated
+        sources and references are there to settle the tilts. A few channels cannot tell a trend from chance.
         """
-        return np.array([True, True, False, not self.evidence.fit.is_anchored]) & shows_trends(self.sensors)
+        fit = self.evidence.fit
+        tilts = np.array([fit.has_few_bins, True]) & (not fit.is_anchored)
+        return np.array([True, True, *tilts]) & shows_trends(self.sensors)
 
     def solve(self, logs: Array | None) -> Posterior:
         """Return the posterior at the most probable spreads, which are sought from the given ones."""

@@ -5,7 +5,7 @@ frequency that no sensor has, and as disagreement between the takes.
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import chdtri
 
 from ..arrays import Array, ratio, robust_variance
@@ -50,6 +50,8 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
                 disputed = np.maximum(disputed, fine * _mean_around(frequencies, _disagreement(readings, width), width))
                 fine &= span < _FLOOR_RIPPLE
             rough = np.maximum(rough, fine * _mean_around(frequencies, scatter, 3 * width))
+        if not readings.has_witnesses:
+            rough = np.maximum(rough, _unseen(frequencies, readings, rough))
     smoothing, disputed = (np.where(factor > _BEYOND_CHANCE * overlap, factor, overlap) for factor in (rough, disputed))
     inflation = np.maximum(smoothing, disputed)
     if readings.has_witnesses:
@@ -57,6 +59,16 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
         sampling = overlap / np.median(readings.misfit, axis=0).clip(1)
         smoothing = np.where(rough > 0, np.clip(_BEYOND_CHANCE * rough, sampling, smoothing), smoothing)
     return smoothing, inflation
+
+
+def _unseen(frequencies: Array, readings: Readings, rough: Array) -> Array:
+    """Return the factor (F) for flaws that the misfit shows, and that are too broad for the roughness to show."""
+    misfit = median_filter(readings.misfit.max(axis=0), max(len(frequencies) // 16, 5)).clip(1)
+    # A reflection's ripple is as many hertz wide at low frequencies, where no stretch is long enough to measure it.
+    ripple = np.median(rough) * (1 - 1 / misfit)
+    # Where the model fails in one stretch only, it errs alike in all bins there.
+    worse = (1 - _BEYOND_CHANCE * np.median(misfit) / misfit).clip(0)
+    return np.maximum(ripple, worse * _WIDEST * frequencies / np.gradient(frequencies))
 
 
 def _roughness(frequencies: Array, readings: Readings, width: int) -> Array:

@@ -199,7 +199,8 @@ class Search:
         """Return the share of a take's power below which a source would only stand in for a flaw of the model."""
         if self.problem.takes[index].is_direct:
             return _FAINTEST_IN_A_ROOM
-        return _FAINTEST_BESIDE_DRIFT * (fit.is_broadband and fit.scatter <= STIFF)
+        # A tone's frequency within its bin is never exact.
+        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and fit.scatter <= STIFF))
 
     def _least_worth(self, fit: Fit, index: int) -> float:
         """Return the log-likelihood that a source must be worth to stay.

@@ -43,6 +43,11 @@ class Fit:
         return len(self.bands[0].problem.frequencies) >= BROADBAND
 
     @property
+    def has_few_bins(self) -> bool:
+        """Whether the problem has several bins but no band, as tones give."""
+        return 2 < len(self.bands[0].problem.frequencies) < BROADBAND
+
+    @property
     def is_anchored(self) -> bool:
         """Whether the user has stated a source, or several references."""
         return len(self.bands[0].problem.references) > 1 or any(scene.num_known for scene in self.scenes)
