@@ -305,7 +305,7 @@ def test_a_solver_that_gives_up_leaves_the_bin_unsolved(estimator, rng, monkeypa
 
     monkeypatch.setattr(cvxpy.Problem, 'solve', one_step)
     estimate = estimator().solve(problem_of(MICROPHONES, MICROPHONES.csm(THREE, random_gains(rng, 8), 100, rng)))
-    assert not estimate.solved.any() and 'status' in estimate.doubts[0]
+    assert not estimate.solved.any() and 'status' in estimate.doubts[0].text
 
 
 @pytest.mark.parametrize('backend', ['loky', 'dask'])

@@ -1,5 +1,6 @@
 """From the inputs of a `SelfCalibratedSpectra` to a `Problem`, and from its solution to a `Calibration`."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -103,9 +104,10 @@ class Job:
         )
         fields = pipeline.calibrate(problem, self.block.estimator.solve, self.bins)
         numbers = self.numbering.numbers
-        for name in ('reasons', 'notes'):
-            fields[name] = [name_channels(text, numbers) for text in fields[name]]
-        fields['bad_reasons'] = {bad: name_channels(text, numbers) for bad, text in fields['bad_reasons'].items()}
+        findings = [replace(one, text=name_channels(one.text, numbers)) for one in fields.pop('findings')]
+        fields['reasons'] = [one.text for one in findings if one.kind == 'reason']
+        fields['notes'] = [one.text for one in findings if one.kind == 'note']
+        fields['bad_reasons'] = {one.channels[0]: one.text for one in findings if one.kind == 'bad_channel'}
         return Calibration(
             **fields,
             mic_positions=self.manifold.sensors.positions,

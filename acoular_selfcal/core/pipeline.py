@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .findings import Finding
 from .problem import Estimate, Problem, Solver, no_estimate
 from .screening.preparation import Prepared, prepare
 from .screening.suspects import judge_suspects
@@ -31,7 +32,7 @@ def _solve(prepared: Prepared, solver: Solver, may_name_channels: bool = False) 
     valid = (np.isfinite(estimate.gains) & (estimate.gains != 0)).all(axis=1)
     estimate = replace(estimate, gains=np.where(valid[:, None], estimate.gains, 1), solved=estimate.solved & valid)
     if not estimate.solved.any() and not estimate.doubts:
-        return replace(estimate, doubts=('No bin could be solved, so nothing is corrected.',))
+        return replace(estimate, doubts=(Finding('unsolved', 'No bin could be solved, so nothing is corrected.'),))
     return estimate
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .findings import Finding
 from .model.manifold import Manifold
 from .model.wavefronts import refined_steering
 
@@ -102,11 +103,11 @@ class Estimate:
     speed_of_sound: float | None = None
     speed_of_sound_std: float = 0.0
     #: Channels that no gain repairs, each with its reason.
-    bad_channels: dict[int, str] = field(default_factory=dict)
+    bad_channels: dict[int, Finding] = field(default_factory=dict)
     #: Why the result should not be used. Any entry makes it unreliable.
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Finding, ...] = ()
     #: What else the user should know, such as a choice that the data left open.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     #: The method's own results, each with the bins along its first axis: 'spectrum' (F, D), 'tightness' (F), ...
     diagnostics: dict[str, Array] = field(default_factory=dict)
 
@@ -124,7 +125,7 @@ class Estimate:
         return refined_steering(manifold, frequencies * slowness, points, nearness[chosen], moved)
 
 
-def no_estimate(problem: Problem, *doubts: str) -> Estimate:
+def no_estimate(problem: Problem, *doubts: Finding) -> Estimate:
     """Return the answer that corrects nothing."""
     count = len(problem.frequencies)
     gains = np.ones((count, problem.manifold.sensors.count), complex)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import DB_PER_NEPER, Array, ratio
+from .findings import Finding, completed, renumbered
 from .gaps import fill_gaps
 from .merit import maps_before_and_after, unexplained
 from .problem import Estimate, Problem
@@ -41,8 +42,12 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     std_level[:, left_out], std_phase[:, left_out] = _NO_IDEA
     std_level[:, references] = std_phase[:, references] = 0
 
-    reasons = tuple(map(prepared.renumbered, estimate.doubts)) + prepared.doubts()
+    reasons = (*(renumbered(doubt, channels) for doubt in estimate.doubts), *prepared.doubts())
     reasons += _too_uncertain(logs[:, channels], errors[:, :, channels])
+    notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes())
+    findings = [completed(reason, 'reason') for reason in reasons]
+    findings += [completed(finding, 'bad_channel', channel) for channel, finding in sorted(prepared.bad.items())]
+    findings += [completed(note, 'note') for note in notes]
     scene = _scene(prepared, estimate, gains)
     return {
         'frequencies': frequencies,
@@ -50,11 +55,8 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
         'std_db': DB_PER_NEPER * np.minimum(std_level, _NO_IDEA[0]),
         'std_deg': np.degrees(np.minimum(std_phase, _NO_IDEA[1])),
         'solved': _in_all_bins(prepared, estimate.solved),
-        'bad_channels': sorted(prepared.bad),
-        'bad_reasons': dict(sorted(prepared.bad.items())),
         'reliable': not reasons,
-        'reasons': reasons,
-        'notes': tuple(map(prepared.renumbered, estimate.notes)) + prepared.notes(),
+        'findings': findings,
         'delays': delays,
         'polarity': polarity,
         'diagnostics': {
@@ -128,17 +130,18 @@ def _geometry(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def _too_uncertain(logs: Array, errors: Array) -> tuple[str, ...]:
+def _too_uncertain(logs: Array, errors: Array) -> tuple[Finding, ...]:
     """Return a doubt if the errors are large, and larger than the correction itself."""
     if not logs.size:
         return ()
     level, phase = np.minimum(np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1), _NO_IDEA)
     if level < max(_USELESS[0], logs.real.std()) and phase < max(_USELESS[1], logs.imag.std()):
         return ()
-    return (
+    text = (
         f'The gains are uncertain by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°, more than the '
-        'correction itself. Record for longer, with a louder source, or with sources in more places.',
+        'correction itself. Record for longer, with a louder source, or with sources in more places.'
     )
+    return (Finding('too_uncertain', text),)
 
 
 def _misfits(prepared: Prepared, estimate: Estimate, source_takes: Array, gains: Array) -> dict[str, Array]:

@@ -20,6 +20,8 @@ from .scene import COMPACT, Scene, Space
 #: Full Fisher matrices are used up to this many channels, and for more if there are few bins.
 SMALL_ARRAY = 24
 _AFFORDABLE = 1.2e5
+#: Data and model both get this much noise per channel, relative to its level, which keeps noise-free data regular.
+_LOADING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,6 @@ class Band:
     space: Space
     index: int
     bins: Array
-    #: Data and model both get this much noise per channel, relative to its level, which keeps noise-free data regular.
-    loading: float = 1e-4
     #: Whether the noise is the same share of every channel's level, rather than free in each.
     tied_noise: bool = False
 
@@ -75,7 +75,7 @@ class Band:
     def csm(self, rows: Array) -> Array:
         """Return a loaded copy of the cross-spectra in the given rows of the band."""
         csm = self.problem.takes[self.index].csm[self.bins[rows]].astype(complex, order='C', copy=False)
-        csm.reshape(len(rows), -1)[:, :: csm.shape[1] + 1] = self.levels[rows] * (1 + self.loading)
+        csm.reshape(len(rows), -1)[:, :: csm.shape[1] + 1] = self.levels[rows] * (1 + _LOADING)
         return csm
 
     def silence(self, num_sources: int) -> Field:
@@ -134,9 +134,7 @@ class Batch:
     def settled(self, field: Field, steps: int) -> Model:
         """Return the model after scoring steps on the powers."""
         for _ in range(steps):
-            field = improved_field(
-                self.model(field), self.scene.correlated, self.gains, self.band.loading, self.pattern
-            )
+            field = improved_field(self.model(field), self.scene.correlated, self.gains, _LOADING, self.pattern)
         return self.model(field)
 
     def information(self, model: Model, moving: bool) -> Information:

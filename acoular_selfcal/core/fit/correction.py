@@ -45,6 +45,8 @@ class Correction:
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
     left_open: bool
     trend_left: bool
+    #: Whether the sources were held at the elevation of a grid of azimuths, and the delays depend on that.
+    holds_elevation: bool
 
 
 def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:
@@ -90,7 +92,8 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         model = _joint_model(replace(fit, fields=fields), lines, misfit, inflation, overlap, position_tolerance)
         posterior = model.solve(spreads)
         spreads = posterior.logs
-        applied = model.restrained(model.on_the_grid(posterior))
+        held = model.on_the_grid(posterior)
+        applied = model.restrained(held)
         fit, lines = model.stepped(applied)
         fit = replace(fit, logs=shapes @ lines + curves)
         # A resonance of a single channel, too, takes more than one step.
@@ -119,6 +122,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         slowness_std,
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
+        holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > _NOTEWORTHY / 2),
     )
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..arrays import diagonals
 from ..direct_sound import with_direct_sound
-from ..model.identifiability import design_frequency, find_freedom
+from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import diagnosis
 from ..verdict.audit import misplaced_channels
 from .band import in_guide_bins
 from .correction import Correction, correct, settle_geometry
 from .misfit import unexplained_share
+from .notes import notes_on
 from .recorded import as_recorded
 from .starts import best_scene
 from .state import Fit
@@ -36,18 +37,20 @@ def fit_covariance(
 def _fit(problem: Problem, pooling: bool, start: Solver | None, position_tolerance: float | None) -> Estimate:
     fit, search = best_scene(problem, start, position_tolerance)
     if not any(scene.count for scene in fit.scenes):
-        return no_estimate(problem, diagnosis.oversized(fit, fits_badly=True) or _NO_SOURCE)
+        return no_estimate(problem, Finding('no_source', diagnosis.oversized(fit, fits_badly=True) or _NO_SOURCE))
     fit = in_guide_bins(fit)
     unexplained = unexplained_share(fit)
     if fault := diagnosis.setup_fault(fit, search.scanner, unexplained):
-        return no_estimate(problem, fault)
+        return no_estimate(problem, Finding('poor_fit', fault))
     if problem.may_name_channels and (misplaced := misplaced_channels(fit)):
-        return replace(no_estimate(problem), bad_channels=misplaced)
+        return replace(
+            no_estimate(problem), bad_channels={q: Finding('misplaced_channel', text) for q, text in misplaced.items()}
+        )
     if fault := diagnosis.hopeless_fit(fit, unexplained):
-        return no_estimate(problem, fault)
+        return no_estimate(problem, Finding('poor_fit', fault))
     settled, spreads = settle_geometry(fit, position_tolerance)
     correction = correct(settled, spreads, pooling, position_tolerance)
-    return replace(_estimate(correction), doubts=_doubts(settled, correction), notes=_notes(correction))
+    return replace(_estimate(correction), doubts=_doubts(settled, correction), notes=notes_on(correction))
 
 
 def _estimate(correction: Correction) -> Estimate:
@@ -81,7 +84,7 @@ def _estimate(correction: Correction) -> Estimate:
     )
 
 
-def _doubts(fit: Fit, correction: Correction) -> tuple[str, ...]:
+def _doubts(fit: Fit, correction: Correction) -> tuple[Finding, ...]:
     doubts = (
         diagnosis.poor_fit(fit, unexplained_share(fit)),
         diagnosis.unconfirmed_delays(fit),
@@ -92,32 +95,4 @@ def _doubts(fit: Fit, correction: Correction) -> tuple[str, ...]:
         diagnosis.smooth_phases(correction.fit),
         diagnosis.misplacement(correction.fit),
     )
-    return tuple(doubt for doubt in doubts if doubt)
-
-
-def _notes(correction: Correction) -> tuple[str, ...]:
-    fit = correction.fit
-    problem, scene = fit.bands[0].problem, fit.scenes[0]
-    notes: tuple[str, ...] = ()
-    if correction.left_open:
-        if len(fit.scenes) == 1 and fit.logs.shape[1] <= 32 and scene.count:
-            frequency = float(np.clip(design_frequency(problem.manifold), *problem.frequencies[[0, -1]]))
-            points = fit.bands[0].space.located(scene.positions)[0]
-            notes = find_freedom(problem.manifold, frequency, points, problem.references, scene.num_known).notes
-        notes = notes or (
-            'The data hardly tell a smooth phase error across the array from a move of the sources, so the smallest '
-            'correction that fits was taken. Reference channels, known sources or further recordings would settle it.',
-        )
-    if sum(scene.count for scene in fit.scenes) == 1:
-        notes += (
-            'With a single source, its directivity and any error in the microphone positions pass for gains. '
-            'A second recording with the source elsewhere would expose them.',
-        )
-    if abs(np.log(fit.slowness)) > 3 * correction.slowness_std:
-        speed = problem.manifold.speed_of_sound / fit.slowness
-        notes += (f'A speed of sound of {speed:.1f} m/s suits the recording better than the stated one, and was used.',)
-    if correction.trend_left:
-        notes += (
-            'A smooth trend across the array was left uncorrected, since directivity or refraction may have caused it.',
-        )
-    return notes
+    return tuple(Finding('poor_fit', doubt) for doubt in doubts if doubt)

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, remove_gains
 from ..batches import map_bins
+from ..findings import Finding
 from ..interpolation import interpolated_rows
 from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem, no_estimate
 
-_NOTE = 'Reflections were removed before the fit: the gains rest on the direct sound.'
+_NOTE = Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
 
 
 def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estimate:

@@ -56,8 +56,7 @@ class Search:
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)
             extra = sum(scene.count**2 for scene in best.scenes) - sum(scene.count for scene in rival.scenes)
-            comparable = rival.bands[0].loading == best.bands[0].loading
-            if comparable and improvement(best, rival) < len(fit.ramp) * max(extra, 4):
+            if improvement(best, rival) < len(fit.ramp) * max(extra, 4):
                 best = rival
         return self._counted(self._sparest(self._untied(best)))
 

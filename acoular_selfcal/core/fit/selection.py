@@ -10,9 +10,6 @@ from .assessment import Batch, degrees_of_freedom
 from .scene import COMPACT
 from .state import Fit, with_tapers
 
-#: A room's field is not diffuse to better than -30 dB, and without noise the likelihood would dwell on the difference.
-_ROOM_LOADING = 1e-3
-
 
 def improvement(trial: Fit, fit: Fit) -> float:
     """Return the gain in log-likelihood, in units of the scatter that is left in the better of the two."""
@@ -24,8 +21,6 @@ def restrained(fit: Fit) -> Fit:
     size, bands = fit.logs.shape[1], list(fit.bands)
     in_a_room = any(scene.diffuse for scene in fit.scenes) and fit.is_flawed()
     for index, (band, scene) in enumerate(zip(fit.bands, fit.scenes, strict=True)):
-        if in_a_room and band.loading < _ROOM_LOADING:
-            bands[index] = band = replace(band, loading=_ROOM_LOADING)
         extended = scene.count > max(min(COMPACT, size / 3), size / 5, 5) and len(fit.ramp) > 2 and not scene.correlated
         alike = not band.problem.manifold.sensors.has_velocity
         if not band.tied_noise and alike and (extended or (in_a_room and band.small)):

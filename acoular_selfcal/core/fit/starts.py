@@ -48,7 +48,26 @@ def best_scene(problem: Problem, start: Solver | None, position_tolerance: float
         if other is not None:
             trial = search.run(other)
             best = trial if _is_better(trial, best) else best
+    if _may_be_near(best):
+        near = empty_fit(problem, near=True)
+        nearer = Search(near, position_tolerance)
+        trial = nearer.run(near)
+        if _is_better(trial, best) or _needs_less_correction(trial, best):
+            return trial, nearer
     return best, search
+
+
+def _may_be_near(fit: Fit) -> bool:
+    """Whether the sources were held at infinity, and a range may do better: plane waves misfit, or one is all."""
+    space = fit.bands[0].space
+    is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
+    return space.manifold.far_field and not space.frees_range and (is_alone or not fit.is_consistent())
+
+
+def _needs_less_correction(trial: Fit, fit: Fit) -> bool:
+    """Whether the trial fits as well with less than half the phase errors, which no chance gives one more unknown."""
+    new, old = (1 - np.abs(np.exp(1j * one.logs.imag).mean(axis=1)).mean() for one in (trial, fit))
+    return bool(new < old / 4) and not _is_better(fit, trial)
 
 
 def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
@@ -64,8 +83,6 @@ def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
 
 def _is_better(trial: Fit, fit: Fit) -> bool:
     added = sum(scene.count for scene in trial.scenes) - sum(scene.count for scene in fit.scenes)
-    if any(new.loading != old.loading for new, old in zip(trial.bands, fit.bands, strict=True)):
-        return unexplained_share(trial) < 0.7 * unexplained_share(fit)
     margin = 0.0 if trial.is_consistent() else 0.1 * fit.costs.size * fit.logs.shape[1] ** 2
     return improvement(trial, fit) > (6 + len(fit.ramp)) * added + margin + 1
 
@@ -83,4 +100,5 @@ def _start_from(solver: Solver, first: Fit, most: int) -> Fit | None:
     if len(first.ramp) > 2 or len(first.scenes) > 1 or first.scenes[0].num_known or not powers.size:
         return empty_fit(problem, logs)
     strongest = np.argsort(-powers)[: problem.num_sources or most]
-    return empty_fit(problem, logs, estimate.source_positions[:, strongest[powers[strongest] > 0.03 * powers.max()]])
+    suggested = estimate.source_positions[:, strongest[powers[strongest] > 0.03 * powers.max()]]
+    return empty_fit(problem, logs, suggested)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, remove_gains
+from ..findings import Finding
 from ..model.bound import bound_of, fisher_information
 from ..model.identifiability import design_frequency, find_freedom, mirror_images, typical_sources
 from ..model.manifold import Manifold
@@ -132,7 +133,10 @@ def _gather(problem: Problem, name: str, outcomes: list[BinResult | str]) -> Est
     solved = np.array([isinstance(outcome, BinResult) for outcome in outcomes], dtype=bool)
     results = [outcome for outcome in outcomes if isinstance(outcome, BinResult)]
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    notes = [f'{name} left {count} of {len(solved)} bins unsolved: {reason}.' for reason, count in failures.items()]
+    notes = [
+        Finding('unsolved', f'{name} left {count} of {len(solved)} bins unsolved: {reason}.')
+        for reason, count in failures.items()
+    ]
     gains = np.ones((len(solved), manifold.sensors.count), dtype=complex)
     if not results:
         return Estimate(gains, solved, np.zeros((3, 0)), np.zeros((len(solved), 0)), doubts=tuple(notes))
@@ -161,20 +165,24 @@ def _gather(problem: Problem, name: str, outcomes: list[BinResult | str]) -> Est
     hopeless = freedom.count - freedom.tilts >= manifold.sensors.count / 2
     if mirror_images(manifold, problem.references, take.known_sources):
         notes.append(
-            'Inverted velocity channels fit as well if all sources are mirrored. They were taken as not inverted.'
+            Finding(
+                'mirror_image',
+                'Inverted velocity channels fit as well if all sources are mirrored. They were taken as not inverted.',
+            )
         )
+    left_open = tuple(Finding('not_unique', note) for note in freedom.notes)
     return Estimate(
         gains,
         solved,
         positions,
         source_powers(manifold, frequencies, corrected, positions),
-        doubts=freedom.notes if hopeless else _crowding_doubts(problem, frequency, positions),
-        notes=(*notes, *(() if hopeless else freedom.notes)),
+        doubts=left_open if hopeless else _crowding_doubts(problem, frequency, positions),
+        notes=(*notes, *(() if hopeless else left_open)),
         diagnostics=diagnostics,
     )
 
 
-def _crowding_doubts(problem: Problem, frequency: float, sources: Array) -> tuple[str, ...]:
+def _crowding_doubts(problem: Problem, frequency: float, sources: Array) -> tuple[Finding, ...]:
     """Object where so many sources cancel in the cross-spectra that the averages cannot fix the phases."""
     manifold, take = problem.manifold, problem.takes[0]
     if sources.shape[1] < manifold.sensors.count - 1 or take.snapshots_estimated or not take.num_snapshots:
@@ -185,7 +193,8 @@ def _crowding_doubts(problem: Problem, frequency: float, sources: Array) -> tupl
     phase = bound_of(fisher, take.num_snapshots, manifold.far_field).rms_deg
     if not _USELESS_DEGREES < phase < np.inf:
         return ()
-    return (
+    text = (
         f'With {sources.shape[1]} sources and {manifold.sensors.count} channels, {take.num_snapshots:.0f} averages fix '
-        f'the phases only to about {phase:.0f}°. Record fewer sources at a time, or for much longer.',
+        f'the phases only to about {phase:.0f}°. Record fewer sources at a time, or for much longer.'
     )
+    return (Finding('too_many_sources', text),)

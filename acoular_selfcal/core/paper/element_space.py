@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..arrays import Array, diagonals
+from ..findings import Finding
 from ..problem import Estimate, Problem
 from .atoms import fit_powers, quadratic_forms
 from .band import check_size, solve_bins
@@ -63,7 +64,7 @@ def solve_element_space(
             f'{snapshots} snapshots give {2 * channels * snapshots} equations for {unknowns} unknowns. Record more, '
             'name more reference channels, or give the positions and waveforms of the sources.'
         )
-        return replace(estimate, doubts=(*estimate.doubts, doubt))
+        return replace(estimate, doubts=(*estimate.doubts, Finding('too_few_averages', doubt)))
     return estimate
 
 

@@ -1,6 +1,5 @@
 """Reduce a problem to the bins and channels that an estimator can use."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..arrays import Array
+from ..findings import Finding, renumbered
 from ..model.manifold import Manifold, Sensors
 from ..problem import Problem, Samples, Take
 from .averages import MOST_AVERAGES, estimate_averages
@@ -23,7 +23,7 @@ class Prepared:
     bins: Array
     channels: Array
     #: Channels that no gain repairs, with the reasons.
-    bad: dict[int, str]
+    bad: dict[int, Finding]
     #: Set aside until the scene is known: pairs with the same signal, and velocity channels that hear nothing.
     twins: tuple[tuple[int, int], ...]
     quiet: frozenset[int]
@@ -36,37 +36,40 @@ class Prepared:
     def _part(self) -> Problem:
         return select(self.whole, self.bins, self.channels)
 
-    def without(self, named: dict[int, str]) -> 'Prepared':
+    def without(self, named: dict[int, Finding]) -> 'Prepared':
         """Leave out channels that a solver named, in the numbering that it saw."""
-        bad = {int(self.channels[channel]): self.renumbered(reason) for channel, reason in named.items()}
+        bad = {int(self.channels[channel]): renumbered(finding, self.channels) for channel, finding in named.items()}
         return replace(self, channels=np.setdiff1d(self.channels, list(bad)), bad={**self.bad, **bad})
 
-    def renumbered(self, text: str) -> str:
-        """Translate the channel numbers in a solver's message to those of the whole problem."""
-        return re.sub(r'\{channel:(\d+)\}', lambda match: f'{{channel:{self.channels[int(match[1])]}}}', text)
-
-    def obstacle(self) -> str | None:
+    def obstacle(self) -> Finding | None:
         """Say why nothing can be solved, if so."""
         if not len(self.bins):
-            return (
+            return Finding(
+                'no_sound',
                 'The channels share no sound above their own noise, so nothing is corrected. '
-                'Record a source that the whole array hears, or record for longer.'
+                'Record a source that the whole array hears, or record for longer.',
             )
         if len(self.channels) < 3:
-            return 'Fewer than three channels carry a usable signal, so nothing is corrected.'
+            return Finding(
+                'too_few_channels', 'Fewer than three channels carry a usable signal, so nothing is corrected.'
+            )
         return None
 
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> tuple[Finding, ...]:
         """Return what the screening alone holds against the result."""
-        lost = [channel for channel in self.whole.references if channel in self.bad]
-        return tuple(f'The reference {{channel:{channel}}} is faulty. Choose another reference.' for channel in lost)
+        return tuple(
+            Finding('bad_reference', f'The reference {{channel:{channel}}} is faulty. Choose another reference.')
+            for channel in self.whole.references
+            if channel in self.bad
+        )
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Finding, ...]:
         """Return what the user should know about the screening."""
         if not self.quiet:
             return ()
         names = ', '.join(f'{{channel:{channel}}}' for channel in sorted(self.quiet))
-        return (f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction.',)
+        text = f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction.'
+        return (Finding('silent_axis', text),)
 
 
 def prepare(problem: Problem, bins: Array) -> Prepared:

@@ -6,12 +6,15 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..batches import batches, in_threads
+from ..findings import Finding
 from ..problem import Take
 
 #: A bin this far below the strongest holds rounding errors only.
 _SILENCE = 1e-14
 #: Variance of a Hann window's spectrum, in bins squared. Other tapered windows are close.
 _MAIN_LOBE_VARIANCE = 1 / 3
+_DEAD = Finding('dead_channel', 'dead: it carries no signal')
+_NOISE_ONLY = Finding('noise_only', 'noise only: it hears none of the sources')
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +116,7 @@ def _only_leakage(levels: Array, window: Array) -> Array:
     return leaked[len(envelope) - 1 :][: len(levels)] > 0.4 * levels
 
 
-def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> dict[int, str]:
+def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> dict[int, Finding]:
     """Return the channels that share no sound with the others in any take, each with its reason."""
     levels = np.sum([diagonals(take.csm)[bins].sum(axis=0) for take in takes], axis=0)
     count = len(levels)
@@ -134,8 +137,7 @@ def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> 
             alone = result.coherence.max(axis=1) - chance < 3 * scatter + 5e-3 * typical
             silent &= (excess < scatter + 1e-3 * typical) & alone & (faint | (telling and count > 4))
     return {
-        int(channel): 'dead: it carries no signal' if faint[channel] else 'noise only: it hears none of the sources'
-        for channel in np.flatnonzero(silent | (levels <= 0))
+        int(channel): _DEAD if faint[channel] else _NOISE_ONLY for channel in np.flatnonzero(silent | (levels <= 0))
     }
 
 

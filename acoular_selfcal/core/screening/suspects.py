@@ -3,21 +3,23 @@
 import numpy as np
 
 from ..arrays import Array, power, ratio
+from ..findings import Finding
 from ..problem import Estimate
 from .preparation import Prepared
 
 _MOST_BINS = 96
 
 
-def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, str], list[int]]:
+def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, Finding], list[int]]:
     """Return the channels that are faulty, with their reasons, and those that turned out sound."""
-    bad: dict[int, str] = {}
+    bad: dict[int, Finding] = {}
     cleared = []
     has_scene = estimate.source_positions.size > 0 and estimate.solved.any()
     for group in _groups(prepared.twins):
         original = group[int(np.argmax(_agreement(prepared, estimate, group)))] if has_scene else group[0]
         cleared.append(original)
-        bad |= {c: f'duplicate: it carries the signal of {{channel:{original}}}' for c in group if c != original}
+        finding = Finding('duplicate_channel', f'duplicate: it carries the signal of {{channel:{original}}}')
+        bad |= {c: finding for c in group if c != original}
     if has_scene and prepared.quiet:
         manifold = prepared.whole.manifold
         steering = estimate.steering(manifold, prepared.whole.frequencies[prepared.bins])
@@ -25,7 +27,8 @@ def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, st
         expected /= manifold.sensors.sensitivity**2
         # A velocity channel may hear nothing because every source lies across its axis.
         should_hear = expected > 0.1 * np.quantile(expected, 0.9)
-        bad |= {c: 'dead or noise only: it hears none of the sources' for c in prepared.quiet if should_hear[c]}
+        finding = Finding('noise_only', 'dead or noise only: it hears none of the sources')
+        bad |= {c: finding for c in prepared.quiet if should_hear[c]}
     return bad, cleared
 
 

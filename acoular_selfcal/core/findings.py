@@ -1,0 +1,50 @@
+"""What was found out about a recording, beside the gains."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from .arrays import Array
+
+#: A reason makes the result unreliable. A bad channel is one that no gain repairs. A note is for information.
+Kind = Literal['reason', 'bad_channel', 'note']
+
+_CHANNEL = re.compile(r'\{channel:(\d+)\}')
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One statement on a calibration: the cause, its size and the remedy."""
+
+    #: Stays the same in all releases, whereas the text may change. docs/findings.md has an entry for each.
+    code: str
+    #: In `core`, it writes a channel as ``{channel:N}``.
+    text: str
+    #: The positions in the CSM of the channels that it concerns. For a bad channel, that one comes first.
+    channels: tuple[int, ...] = ()
+    kind: Kind = 'note'
+
+
+def renumbered(finding: Finding, numbers: Array) -> Finding:
+    """Return the finding with each channel q, in its text too, as ``numbers[q]``."""
+    text = _CHANNEL.sub(lambda match: f'{{channel:{numbers[int(match[1])]}}}', finding.text)
+    return replace(finding, text=text, channels=tuple(int(numbers[channel]) for channel in finding.channels))
+
+
+def completed(finding: Finding, kind: Kind, *first: int) -> Finding:
+    """Return the finding as one of this kind, whose channels include the `first` and those that its text names."""
+    channels = [*first, *finding.channels, *map(int, _CHANNEL.findall(finding.text))]
+    return replace(finding, kind=kind, channels=tuple(dict.fromkeys(map(int, channels))))
+
+
+def channel_list(channels: Sequence[int] | Array) -> str:
+    """Return rising channels for a text, with each run of three or more as its two ends."""
+    runs: list[list[int]] = []
+    for channel in map(int, channels):
+        if runs and channel == runs[-1][-1] + 1:
+            runs[-1].append(channel)
+        else:
+            runs.append([channel])
+    names = [[f'{{channel:{channel}}}' for channel in run] for run in runs]
+    return ', '.join(f'{run[0]} to {run[-1]}' if len(run) > 2 else ', '.join(run) for run in names)
