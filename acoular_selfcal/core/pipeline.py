@@ -28,7 +28,8 @@ def calibrate(problem: Problem, solver: Solver, bins: Array) -> dict[str, Any]:
 def _solve(prepared: Prepared, solver: Solver, may_name_channels: bool = False) -> Estimate:
     if obstacle := prepared.obstacle():
         return no_estimate(prepared.problem(), obstacle)
-    estimate = solver(replace(prepared.problem(), may_name_channels=may_name_channels))
+    wiring = prepared.whole.manifold.sensors.positions, prepared.channels
+    estimate = solver(replace(prepared.problem(), may_name_channels=may_name_channels, wiring=wiring))
     valid = (np.isfinite(estimate.gains) & (estimate.gains != 0)).all(axis=1)
     estimate = replace(estimate, gains=np.where(valid[:, None], estimate.gains, 1), solved=estimate.solved & valid)
     if not estimate.solved.any() and not estimate.doubts:

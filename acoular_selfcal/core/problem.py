@@ -73,6 +73,10 @@ class Problem:
     bin_width: float | None = None
     #: Set by the pipeline: whether it will solve again without any channels that the solver names as bad.
     may_name_channels: bool = False
+    #: Set by the pipeline: the positions (3, all) before it left channels out, and which of them remain (Q).
+    wiring: tuple[Array, Array] | None = None
+    #: The converters' delays in seconds (Q) that have been taken out of the cross-spectra.
+    removed_delays: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,8 @@ class Estimate:
     #: The speed of sound, and its standard error. None if held.
     speed_of_sound: float | None = None
     speed_of_sound_std: float = 0.0
+    #: The unexplained share before and after, per bin (2, F) and per channel (2, Q), if other data were fitted.
+    misfits: tuple[Array, Array] | None = None
     #: Channels that no gain repairs, each with its reason.
     bad_channels: dict[int, Finding] = field(default_factory=dict)
     #: Why the result should not be used. Any entry makes it unreliable.

@@ -111,6 +111,13 @@ class JointModel:
         return wanted and sources > 1 and separable and self.sensors.aperture > 0
 
     @property
+    def _doubts_positions(self) -> bool:
+        """Whether a part of a single source's delays is left alone, since another direction may not share it."""
+        fit = self.evidence.fit
+        is_open = fit.is_broadband and not fit.is_anchored and self.evidence.position_tolerance != 0
+        return is_open and self.coordinates.holds_speed and not self.sensors.has_velocity
+
+    @property
     def _sites(self) -> Array:
         """The first channel at each channel's place, (Q)."""
         return (self.sensors.distances == 0).argmax(axis=1)
@@ -155,6 +162,12 @@ class JointModel:
         scales[:, _PLACE] = self.refines_positions * (tolerance or 1)
         scales[:, _FLAWS] = flaws.scales
         components = np.r_[SENSOR, [Component.POSITION if tolerance is None else FIXED] * 3, flaws.components]
+
+        if self._doubts_positions:
+            scales[:, _PLACE], components[_PLACE] = (
+                tolerance or priors.UNSEEN_DISPLACEMENT * self.evidence.flawed,
+                FIXED,
+            )
 
         top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
         noise = self.noise[:, self.noise[0].argmin()]
@@ -235,7 +248,8 @@ class JointModel:
         def towards(target: Array, before: Array | None) -> Array:
             return share * target + (0 if before is None else (1 - share) * before)
 
-        flaws = np.einsum('qksc,qc->qks', self.effects[..., _FLAWS], self.local(mean)[:, _FLAWS])
+        unmodelled = _FLAWS if self.refines_positions else slice(_PLACE.start, None)
+        flaws = np.einsum('qksc,qc->qks', self.effects[..., unmodelled], self.local(mean)[:, unmodelled])
         flaws = (flaws + self.trends.effects @ mean[self._trends]).swapaxes(0, 1)
         scenes = list(fit.scenes)
         for index, own in self.paths.items():
@@ -266,7 +280,7 @@ class JointModel:
 
         Few sources hardly tell delays from displacements, and correcting too much harms where too little does not.
         """
-        if not self.refines_positions:
+        if not (self.refines_positions or self._doubts_positions * self.evidence.flawed):
             return posterior
         covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
         return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
@@ -303,7 +317,8 @@ class JointModel:
         shifts = (self.lines(wide) - self.lines(unheld)).T, (self.lines(unheld) - self.lines(applied)).T / 2
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
-        doubts = np.stack([*shifts, trend * self._open_trends], axis=2)
+        unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
+        doubts = np.stack([*shifts, unseen * self._doubts_positions, trend * self._open_trends], axis=2)
         covariance = self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]

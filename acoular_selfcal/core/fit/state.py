@@ -164,6 +164,8 @@ def with_tapers(fit: Fit) -> Fit:
     for band, scene, field in zip(fit.bands, fit.scenes, fit.fields, strict=True):
         if scene.window is not None and scene.count:
             late = -fit.lines[2] / (2 * np.pi * band.problem.frequencies[-1])
+            if band.problem.removed_delays is not None:
+                late = late + band.problem.removed_delays
             times = band.space.travel_times(scene.positions) + late[:, None]
             # A part matters once the whole array hears it about as well as one channel hears the noise.
             noise_share = np.quantile(np.median(field.noise / band.levels, axis=1), 0.25)
