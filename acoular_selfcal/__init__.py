@@ -18,6 +18,7 @@ from .calibration import Calibration
 from .calibration.comparison import compare_calibrations
 from .campaign import calibrate_campaign
 from .core.errors import SelfCalWarning
+from .core.findings import Finding
 from .io import (
     export_calib_xml,
     export_csv,
@@ -45,6 +46,7 @@ __all__ = [
     'CovarianceFit',
     'DirectionGrid',
     'ElementSpace',
+    'Finding',
     'GainErrors',
     'PaulrajKailath',
     'PlaneWaveSteeringVector',

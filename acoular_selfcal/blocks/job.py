@@ -104,12 +104,10 @@ class Job:
         )
         fields = pipeline.calibrate(problem, self.block.estimator.solve, self.bins)
         numbers = self.numbering.numbers
-        findings = [replace(one, text=name_channels(one.text, numbers)) for one in fields.pop('findings')]
-        fields['reasons'] = [one.text for one in findings if one.kind == 'reason']
-        fields['notes'] = [one.text for one in findings if one.kind == 'note']
-        fields['bad_reasons'] = {one.channels[0]: one.text for one in findings if one.kind == 'bad_channel'}
+        findings = tuple(replace(one, text=name_channels(one.text, numbers)) for one in fields.pop('findings'))
         return Calibration(
             **fields,
+            findings=findings,
             mic_positions=self.manifold.sensors.positions,
             mic_axes=self.manifold.sensors.axes,
             channel_numbers=numbers,

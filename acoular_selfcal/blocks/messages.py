@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any
 
 from ..calibration import Calibration
+from ..calibration.summary import consequence_of_doubt
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 from .recordings import geometry_numbering, source_numbering
@@ -34,7 +35,8 @@ def _channel_name(position: int, numbers: Array) -> str:
 def warn_if_unreliable(calibration: Calibration) -> None:
     """Raise one warning with all reasons."""
     if not calibration.reliable:
-        warn_user(f'The calibration is not reliable, and should not be used. {" ".join(calibration.reasons)}'.strip())
+        opening = f'The calibration is not reliable: {consequence_of_doubt(calibration)}.'
+        warn_user(' '.join([opening, *calibration.reasons]))
 
 
 def warn_of_bad_channels(reasons: Mapping[int, str], numbers: Array, source: Any, mics: Any) -> None:

@@ -5,6 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..core.limits import MAX_CALIBRATION_BYTES
 from ..version import __version__
 
 FORMAT = 'acoular-selfcal calibration'
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: The fields that each version added, and what an older file gets for them. None is a `Calibration`'s default.
 _ADDED_IN: dict[int, dict[str, Any]] = {
@@ -29,6 +30,7 @@ _ADDED_IN: dict[int, dict[str, Any]] = {
         'speed_of_sound': None,
         'speed_of_sound_std': 0.0,
     },
+    3: {'findings': None},
 }
 
 _SEAL = b'selfcal sha256 of the bytes before:'
@@ -43,6 +45,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> Non
     """Write the fields of a calibration."""
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
     others = {name: value for name, value in fields.items() if name not in arrays and name != 'diagnostics'}
+    others['findings'] = [asdict(finding) for finding in fields['findings']]
     arrays |= {f'diagnostics/{name}': value for name, value in fields['diagnostics'].items()}
     arrays['description'] = np.array(json.dumps(others, indent=1).encode('ascii'))
     header = {

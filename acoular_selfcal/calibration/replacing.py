@@ -1,7 +1,8 @@
-"""Keeping the refined geometry true to the stated one through `dataclasses.replace`.
+"""Keeping the fields that depend on each other in agreement through `dataclasses.replace`.
 
 A program may replace `mic_positions`, or keep only some channels or sources, without naming the fields that were
-estimated from them. Those must then follow, and not describe another array.
+estimated from them. Those must then follow, and not describe another array. Likewise, `findings` and its views
+follow whichever of them was replaced.
 """
 
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from .findings import VIEWS, for_channels
 
 
 def following_changes(given: Mapping[str, Any], original: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,7 +30,21 @@ def following_changes(given: Mapping[str, Any], original: Mapping[str, Any]) -> 
     was_stated = original['speed_of_sound'] == original['settings'].get('speed_of_sound')
     if was_stated and not given['speed_of_sound_std']:
         values['speed_of_sound'] = None
+
+    if given['findings'] is original['findings']:
+        values['findings'] = for_channels(original['findings'], _new_positions(given, original))
+    else:
+        values |= dict.fromkeys(VIEWS)
     return {name: value for name, value in values.items() if given[name] is original[name]}
+
+
+def _new_positions(given: Mapping[str, Any], original: Mapping[str, Any]) -> dict[int, int]:
+    """Return where the original channels stand now, as far as their numbers or their count tell."""
+    before, now = original['channel_numbers'].tolist(), np.ravel(given['channel_numbers']).tolist()
+    if all(number in before for number in now):
+        return {before.index(number): position for position, number in enumerate(now)}
+    is_same_count = np.shape(given['gains'])[-1:] == (len(before),)
+    return {position: position for position in range(len(before)) if is_same_count}
 
 
 def _matching_columns(points: Any, original: Array) -> Array | None:

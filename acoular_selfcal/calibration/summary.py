@@ -1,14 +1,26 @@
 """A calibration in a few numbers and words, as the command line, the report and the exports give it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from ..core.arrays import Array
-from .displacement import geometry_change, has_other_speed, rms
+from ..core.findings import Finding
+from .displacement import geometry_change, has_moved, has_other_speed, rms
 from .selection import good_channels, telling_bins
 from .table import Calibration
+
+#: A gain that departs by less from 1, or from the real axis, does so by rounding alone.
+_ROUNDING = 1e-9
+
+#: What to say of an unreliable calibration, by what it corrects.
+_IN_DOUBT = {
+    'nothing': 'nothing is corrected, and the recording stays as it is',
+    'levels': 'only the levels are corrected, and the phases stay as recorded',
+    'all': 'do not use this calibration',
+}
 
 
 @dataclass(frozen=True)
@@ -76,10 +88,29 @@ def summarise_channels(calibration: Calibration) -> list[ChannelSummary]:
     ]
 
 
+def findings_as_recorded(calibration: Calibration) -> list[Finding]:
+    """Return the findings with each channel as its number in the recording, not its position in the CSM."""
+    numbers = calibration.channel_numbers
+    return [replace(one, channels=tuple(numbers[list(one.channels)].tolist())) for one in calibration.findings]
+
+
+def corrects(calibration: Calibration) -> Literal['nothing', 'levels', 'all']:
+    """Tell what using the calibration changes. A refined geometry changes phases too."""
+    logs = np.log(calibration.gains)
+    if np.abs(logs.imag).max() > _ROUNDING or has_moved(calibration) or has_other_speed(calibration):
+        return 'all'
+    return 'levels' if np.abs(logs.real).max() > _ROUNDING else 'nothing'
+
+
+def consequence_of_doubt(calibration: Calibration) -> str:
+    """Return what follows from a calibration's being unreliable, as the end of a sentence."""
+    return _IN_DOUBT[corrects(calibration)]
+
+
 def verdict(calibration: Calibration) -> str:
     """Return in one sentence whether to use the calibration."""
     if not calibration.reliable:
-        return 'Unreliable: do not use this calibration.'
+        return f'Unreliable: {consequence_of_doubt(calibration)}.'
     if calibration.bad_channels:
         return f'Reliable, but {counted(len(calibration.bad_channels), "bad channel")} must be masked.'
     return 'Reliable: this calibration can be used.'

@@ -10,8 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.findings import Finding
 from .file import read_fields, write_fields
-from .frozen import FrozenDict, FrozenList, frozen_array, frozen_json
+from .findings import findings_and_views
+from .frozen import FrozenDict, frozen_array, frozen_json
 from .replacing import following_changes
 
 _DEFAULT: Any = None
@@ -63,14 +65,17 @@ class Calibration:
     std_deg: Array = _DEFAULT
     #: False where the bin itself gave no information, (F).
     solved: Array = _DEFAULT
+    #: All that was found, each with a stable code: the reasons, then the bad channels, then the notes. A reason
+    #: given here makes the calibration unreliable. The next fields hold the same texts, and may be given in its place.
+    findings: tuple[Finding, ...] = _DEFAULT
     #: Channels that no gain can repair, and the reason for each.
     bad_channels: list[int] = _DEFAULT
     bad_reasons: Mapping[int, str] = _DEFAULT
-    #: False when the result should not be used, and why.
+    #: False when the result is in doubt, and why.
     reliable: bool = True
-    reasons: tuple[str, ...] = ()
+    reasons: tuple[str, ...] = _DEFAULT
     #: What else to know, such as a choice that the data left open.
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = _DEFAULT
     #: How late each channel is, in seconds, (Q).
     delays: Array = _DEFAULT
     #: +1, or -1 for an inverted channel, (Q).
@@ -227,10 +232,6 @@ def _check_values(arrays: dict[str, Array]) -> None:
 
 def _checked_others(given: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
     num_channels, num_points = arrays['gains'].shape[1], arrays['grid'].shape[1]
-    reasons = {int(channel): str(reason) for channel, reason in dict(given['bad_reasons'] or {}).items()}
-    bad = sorted(set(map(operator.index, reasons if given['bad_channels'] is None else given['bad_channels'])))
-    if bad and not 0 <= bad[0] <= bad[-1] < num_channels:
-        raise ValueError(f'bad_channels must lie between 0 and {num_channels - 1}, but are {bad}.')
     shape = (num_points,) if given['grid_shape'] is None else tuple(map(operator.index, given['grid_shape']))
     if np.prod(shape) != num_points and (shape or num_points):
         raise ValueError(f'grid_shape {shape} does not fit a grid of {num_points} points.')
@@ -238,15 +239,13 @@ def _checked_others(given: dict[str, Any], arrays: dict[str, Array]) -> dict[str
     if sample_freq is not None and not 0 < sample_freq < np.inf:
         raise ValueError('sample_freq must be positive, or None.')
     return {
-        'bad_channels': FrozenList(bad),
-        'bad_reasons': FrozenDict({channel: reasons.get(channel, 'no reason given') for channel in bad}),
         'grid_shape': shape,
         'sample_freq': sample_freq,
         'diagnostics': _checked_diagnostics(dict(given['diagnostics'] or {})),
         'settings': frozen_json(dict(given['settings'] or {})),
         **_checked_speed(given),
         **{name: bool(_typed(name, given[name], bool)) for name in ('reliable', 'far_field')},
-        **{name: _sentences(given[name]) for name in ('reasons', 'notes')},
+        **findings_and_views(given, num_channels),
     }
 
 
@@ -266,10 +265,6 @@ def _stated_speed(settings: Mapping[str, Any]) -> float | None:
     # Settings are free in form, so a user's own entry of this name may hold anything.
     speed = settings.get('speed_of_sound')
     return float(speed) if isinstance(speed, int | float | np.integer | np.floating) and 0 < speed < np.inf else None
-
-
-def _sentences(text: Any) -> tuple[str, ...]:
-    return (text,) if isinstance(text, str) else tuple(map(str, text))
 
 
 def _checked_diagnostics(diagnostics: dict[str, Any]) -> FrozenDict:

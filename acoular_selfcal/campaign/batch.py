@@ -212,6 +212,7 @@ def _entry(calibration: Calibration, path: Path, target: Path, resumed: bool) ->
         resumed=resumed,
         bad_channels=tuple(calibration.channel_numbers[list(calibration.bad_channels)].tolist()),
         message=' '.join(calibration.reasons),
+        finding_codes=tuple(dict.fromkeys(finding.code for finding in calibration.findings)),
     )
 
 

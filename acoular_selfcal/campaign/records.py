@@ -25,6 +25,8 @@ class Entry:
     drifted_channels: tuple[int, ...] = ()
     #: Why it failed, why it is unreliable, or why its comparison is doubtful.
     message: str = ''
+    #: The code of each of the calibration's findings, once, and the reasons first.
+    finding_codes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,16 @@ class ChannelDrift:
 
 TABLES: dict[type, str] = {Entry: 'recordings.csv', Change: 'changes.csv', ChannelDrift: 'drift.csv'}
 
+#: Tables of release 0.1.0 lack these.
+_LATER_COLUMNS = {'finding_codes'}
+
 
 def is_own_table(kind: type, path: Path) -> bool:
     """Tell whether an earlier run wrote this file."""
+    columns = [field.name for field in fields(kind)]
     with path.open(encoding='utf-8-sig', errors='replace') as file:
-        return file.readline(1000).strip() == ','.join(field.name for field in fields(kind))
+        header = file.readline(1000).strip().split(',')
+    return header in (columns, [name for name in columns if name not in _LATER_COLUMNS])
 
 
 def write_table(kind: type, rows: Iterable[Any], folder: Path) -> None:

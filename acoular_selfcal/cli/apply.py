@@ -13,7 +13,7 @@ from .._support.checksums import file_record
 from ..blocks.messages import warn_user
 from ..blocks.samples import CalibratedSamples
 from ..calibration import Calibration
-from ..calibration.summary import advice, counted, listed, masked_channels
+from ..calibration.summary import advice, corrects, counted, findings_as_recorded, listed, masked_channels
 from ..campaign.recipe import check_level_factors
 from ..core.arrays import Array
 from ..io.full_scale import full_scale_of_counts
@@ -110,6 +110,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         'channels': picked,
         'divided_by': full_scale,
         'not_copied': notes.left_out,
+        'findings': findings_as_recorded(calibration),
+        'corrects': corrects(calibration),
     }
     return Outcome('\n'.join(lines), data, judged(calibration))
 

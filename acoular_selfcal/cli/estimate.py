@@ -5,7 +5,18 @@ from typing import Any
 
 from ..calibration import Calibration
 from ..calibration.displacement import geometry_change
-from ..calibration.summary import advice, advised_mask, key_figures, summarise_channels, verdict
+from ..calibration.findings import UNSPECIFIED
+from ..calibration.summary import (
+    advice,
+    advised_mask,
+    channel_name,
+    corrects,
+    findings_as_recorded,
+    key_figures,
+    summarise_channels,
+    verdict,
+)
+from ..core.findings import Finding
 from ..io.formats.combined import AUDIO_SUFFIXES
 from ..io.paths import files_in
 from ..io.recordings import recording_paths
@@ -54,11 +65,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 def describe(calibration: Calibration) -> str:
     """Return the summary for the terminal."""
-    lines = [verdict(calibration), *(paragraph(reason, '  - ') for reason in calibration.reasons)]
-    for channel in summarise_channels(calibration):
-        if channel.fault:
-            name = f' ({channel.name})' if channel.name else ''
-            lines.append(paragraph(f'Channel {channel.channel}{name}: {channel.fault}', '  - '))
+    findings = findings_as_recorded(calibration)
+    lines = [
+        verdict(calibration),
+        *(paragraph(_line(one, calibration), '  - ') for one in findings if one.kind != 'note'),
+    ]
     if calibration.bad_channels:
         mask = advised_mask(calibration)
         how = f'--invalid-channels {",".join(map(str, mask))}, or in Acoular with invalid_channels = {mask}.'
@@ -68,8 +79,16 @@ def describe(calibration: Calibration) -> str:
     width = max(14, 2 + max(map(len, figures)))
     lines += ['', *(paragraph(text, f'  {name:<{width}}') for name, text in figures.items())]
     if calibration.notes:
-        lines += ['', *(paragraph(note, 'Note: ') for note in calibration.notes)]
+        lines += ['', *(paragraph(_line(one, calibration), 'Note: ') for one in findings if one.kind == 'note')]
     return '\n'.join(lines)
+
+
+def _line(finding: Finding, calibration: Calibration) -> str:
+    text = finding.text if finding.code == UNSPECIFIED else f'{finding.text} [{finding.code}]'
+    if finding.kind != 'bad_channel':
+        return text
+    name = channel_name(calibration, finding.channels[0])
+    return f'Channel {finding.channels[0]}{name and f" ({name})"}: {text}'
 
 
 def facts(calibration: Calibration) -> dict[str, Any]:
@@ -93,4 +112,6 @@ def facts(calibration: Calibration) -> dict[str, Any]:
         'speed_of_sound_std': calibration.speed_of_sound_std,
         'geometry': geometry_change(calibration),
         'advice': advice(calibration),
+        'findings': findings_as_recorded(calibration),
+        'corrects': corrects(calibration),
     }

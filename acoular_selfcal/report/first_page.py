@@ -7,9 +7,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..calibration.summary import advice, counted, key_figures, verdict
+from ..calibration.summary import advice, corrects, counted, key_figures, verdict
 from ..calibration.tolerance import FAIL, INCONCLUSIVE, PASS, REFERENCE, RULE
-from .findings import Finding, findings_of
+from .findings import Item, findings_of
 from .markup import Parts, Picture, definitions, paragraph, section
 from .overview import plot_layout, plot_overview
 from .record import in_ranges, recordings_in_brief
@@ -26,12 +26,12 @@ _LINES_OF_FINDINGS = 16
 def first_page(subject: Subject, title: str, identity: Mapping[str, str], signature: bool) -> Parts:
     """Return the page, and after it the findings for which it has no room."""
     calibration, findings = subject.calibration, findings_of(subject)
-    lines = accumulate(1 + len(each.text + each.remedy) // _CHARACTERS_PER_LINE for each in findings)
+    lines = accumulate(1 + len(each.text + each.remedy + each.label) // _CHARACTERS_PER_LINE for each in findings)
     room = _LINES_OF_FINDINGS + 4 * (not subject.decisions) + 2 * (not signature)
     count = max(1, sum(total <= room for total in lines))
     shown, further = findings[:count], findings[count:]
     if further:
-        shown.append(Finding(f'The next page has {counted(len(further), "more finding")}.'))
+        shown.append(Item(f'The next page has {counted(len(further), "more finding")}.'))
     is_flawless = not (calibration.bad_channels or advice(calibration) or _has_objections(subject))
     state = 'unreliable' if not calibration.reliable else 'reliable' if is_flawless else 'attention'
     return [
@@ -52,8 +52,11 @@ def _has_objections(subject: Subject) -> bool:
     return subject.decisions is not None and bool({FAIL, INCONCLUSIVE} & set(subject.decisions.channels))
 
 
-def _listed(findings: list[Finding]) -> str:
-    items = ''.join(f'<li>{escape(each.text)} <em>{escape(each.remedy)}</em></li>' for each in findings)
+def _listed(findings: list[Item]) -> str:
+    items = ''.join(
+        f'<li>{escape(each.text)} <em>{escape(each.remedy)}</em><span class="hint">{escape(each.label)}</span></li>'
+        for each in findings
+    )
     return items and f'<ul>{items}</ul>'
 
 
@@ -78,6 +81,8 @@ def _picture(subject: Subject) -> Parts:
     elif calibration.mic_positions.any():
         picture = Picture('The stated geometry', partial(plot_layout, calibration), (1, 1), 4.2)
         caption = 'The array as stated. No error of level or phase was established, so this report gives none.'
+        if corrects(calibration) == 'levels':
+            caption = 'The array as stated. This report gives no figures for a calibration that corrects only levels.'
     else:
         return []
     return [picture, paragraph(caption, 'hint')]
