@@ -1,6 +1,7 @@
 """Fitting a stored calibration to the channels and frequencies of another recording."""
 
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, replace
 from typing import Any
 
 import acoular as ac
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..calibration import Calibration
 from ..calibration.same_array import check_same_array, geometries_of
+from ..calibration.selection import check_some_usable
 from ..core.arrays import Array
 from ..core.interpolation import interpolate_gains
 from .geometry.sensors import sensors_of
@@ -30,6 +32,31 @@ class AppliedCalibration:
     source: Any
     mics: ac.MicGeom | None
 
+    @property
+    def bad_positions(self) -> list[int]:
+        """Which of the recording's channels the calibration names as bad."""
+        return np.flatnonzero(np.isin(self.columns, self.calibration.bad_channels)).tolist()
+
+    def usable_positions(self) -> Array:
+        """Return the others, of which there must be one."""
+        usable = np.delete(np.arange(len(self.columns)), self.bad_positions)
+        check_some_usable(len(usable))
+        return usable
+
+    def without_bad_channels(self) -> 'AppliedCalibration':
+        """Return the calibration of the usable channels alone."""
+        columns, numbering = self.columns[self.usable_positions()], self.numbering.without(self.bad_positions)
+        return replace(self, columns=columns, numbering=numbering, mics=None)
+
+    def check_steering(self, steer: ac.SteeringVector) -> None:
+        """Refuse anything but a steering vector for all channels of the recording."""
+        if not isinstance(steer, ac.SteeringVector):
+            raise TypeError(
+                f'A stored calibration needs the steering vector of all channels, not {type(steer).__name__}. '
+                'Pass acoular.SteeringVector(grid=..., mics=...).'
+            )
+        self.check_geometry(steer.mics)
+
     def gains_at(self, frequencies: Array) -> Array:
         """Return the gains (F, Q) of the recording's channels."""
         known, columns = self.calibration, self.columns
@@ -45,10 +72,10 @@ class AppliedCalibration:
             raise ValueError(f'The recording has {len(self.columns)} channels, but the geometry has {sensors.count}.')
         check_same_array(*geometries_of(self.calibration, self.columns), [sensors.positions], sensors.axes)
 
-    def warn(self, frequencies: Array) -> None:
+    def warn(self, frequencies: Array, dropped: Container[int] = ()) -> None:
         """Warn of bad channels that are still in use, of an unreliable result, and of frequencies outside its band."""
         known = self.calibration
-        bad = {at: known.bad_reasons[column] for at, column in enumerate(self.columns) if column in known.bad_reasons}
+        bad = {at: known.bad_reasons[self.columns[at]] for at in self.bad_positions if at not in dropped}
         warn_of_bad_channels(bad, self.numbering.numbers, self.source, self.mics)
         warn_if_unreliable(known)
         if mark := next((getattr(origin, 'correction', None) for origin in chain(self.source)), None):

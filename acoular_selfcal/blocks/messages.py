@@ -53,4 +53,7 @@ def warn_of_bad_channels(reasons: Mapping[int, str], numbers: Array, source: Any
     else:
         remedy = f'set invalid_channels={mask} on the MaskedTimeSamples, and {geometry_mask} on the geometry'
     replacing = ', in place of the present masks' if len(mask) > len(reasons) else ''
-    warn_user(f'No gain can repair {named}. These stay as recorded. To mask them, {remedy}{replacing}.')
+    warn_user(
+        f'No gain can repair {named}. These stay as recorded. To go on without them, call without_bad_channels on the '
+        f'calibrated spectra or samples, or give apply the flag --without-bad-channels. Or {remedy}{replacing}.'
+    )

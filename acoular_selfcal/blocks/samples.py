@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 import acoular as ac
 
 import numpy as np
-from traits.api import Instance
+from traits.api import Instance, Int, List
 
 from ..core.arrays import Array
 from ..core.filtering import design_filters, filtered, in_blocks, taps_needed
-from .applying import fitted_to
+from .applying import AppliedCalibration, fitted_to
 from .caching.digests import content_digest
 from .caching.memo import ContentDigest
+from .geometry.refined import without_channels
 from .recordings import chain, check_samples
 from .trait_types import CalibrationSource, calibration_in
 
@@ -71,14 +72,33 @@ class CalibratedSamples(ChannelFilters):
     #: The recording's geometry, if it is to be checked against the calibrated one.
     mics = Instance(ac.MicGeom)
 
+    # Bad channels that a later block drops, and that need no warning.
+    _dropped = List(Int)
+
+    def without_bad_channels(self, steer: ac.SteeringVector) -> tuple[ac.TimeOut, ac.SteeringVector]:
+        """Return the corrected samples and a copy of `steer`, both without the channels that are bad now.
+
+        `steer` has the same channels as `source`. Its positions are kept, whether stated or refined.
+        """
+        applied = self._applied()
+        applied.check_steering(steer)
+        applied.usable_positions()
+        bad = applied.bad_positions
+        corrected = type(self)(**self.trait_get('source', 'calibration', 'mics'), _dropped=bad)
+        masked = without_channels(steer, bad, applied.calibration.frequencies.max())
+        return ac.MaskedTimeOut(source=corrected, invalid_channels=bad), masked
+
     def result(self, num: int = 128) -> Iterator[Array]:
         """Yield blocks of `num` corrected samples, the last one perhaps shorter."""
         self._memo.watch()
-        check_samples(self.source)
-        applied = fitted_to(calibration_in(self.calibration), self.source, self.num_channels, self.mics)
-        applied.warn(np.array([0, self.sample_freq / 2]))
+        applied = self._applied()
+        applied.warn(np.array([0, self.sample_freq / 2]), self._dropped)
         num_taps = taps_needed(self.sample_freq, applied.calibration.frequencies, applied.calibration.delays)
         return self._filtered(lambda frequencies: 1 / applied.gains_at(frequencies), num_taps, num)
+
+    def _applied(self) -> AppliedCalibration:
+        check_samples(self.source)
+        return fitted_to(calibration_in(self.calibration), self.source, self.num_channels, self.mics)
 
     def _content_digest(self) -> str:
         own = super()._content_digest()

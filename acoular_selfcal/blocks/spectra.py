@@ -22,7 +22,9 @@ from .geometry.sensors import VectorSensorGeom
 from .job import Job
 from .messages import warn_if_unreliable, warn_of_bad_channels
 from .provenance import file_names
+from .recordings import Numbering
 from .trait_types import CalibrationSource, calibration_in
+from .usable import usable_pair
 from .wrapper import SpectraWrapper
 
 
@@ -71,6 +73,19 @@ class SelfCalibratedSpectra(SpectraWrapper):
     # The calibration behind each steering vector that was handed out.
     _handed_out: Any = Instance(WeakKeyDictionary, (), transient=True)
 
+    def without_bad_channels(self) -> tuple[ac.PowerSpectra, ac.SteeringVector]:
+        """Return these spectra and `calibrated_steer`, both without the calibration's bad channels.
+
+        Give the two to any frequency-domain beamformer. Nothing else is masked, and nothing is solved again. After a
+        change of the inputs, a beamformer that has both gets the new calibration, with its bad channels left out.
+
+        Examples
+        --------
+        >>> freq_data, steer = calibrated.without_bad_channels()
+        >>> beamformer = acoular.BeamformerBase(freq_data=freq_data, steer=steer)
+        """
+        return usable_pair(self)
+
     def _estimator_default(self) -> Estimator:
         return CovarianceFit()
 
@@ -90,6 +105,18 @@ class SelfCalibratedSpectra(SpectraWrapper):
 
     def _gains(self) -> Array:
         return self.calibration.gains
+
+    def _applied(self) -> AppliedCalibration:
+        calibration = self._memo.get('calibration', self._calibrate)
+        numbering = Numbering(calibration.channel_numbers, calibration.num_channels_total)
+        return AppliedCalibration(calibration, np.arange(len(numbering.numbers)), numbering, self.source, None)
+
+    def _gains_of(self, applied: AppliedCalibration) -> Array:
+        warn_if_unreliable(applied.calibration)
+        return applied.calibration.gains[:, applied.columns]
+
+    def _steering(self, applied: AppliedCalibration, given: None) -> ac.SteeringVector:
+        return refined_steering(self.steer, applied.calibration)
 
     def _get_calibration(self) -> Calibration:
         calibration = self._memo.get('calibration', self._calibrate)
@@ -157,6 +184,13 @@ class CalibratedSpectra(SpectraWrapper):
     #: The recording's geometry, if it is to be checked. For an imported CSM, its mask tells which channels are left.
     mics = Instance(ac.MicGeom)
 
+    def without_bad_channels(self, steer: ac.SteeringVector) -> tuple[ac.PowerSpectra, ac.SteeringVector]:
+        """Return these spectra and a copy of `steer`, both without the calibration's bad channels.
+
+        `steer` has the same channels as `freq_data`. Its positions are kept, whether stated or refined.
+        """
+        return usable_pair(self, steer)
+
     def _recordings(self) -> list[Any]:
         return [self.freq_data]
 
@@ -164,7 +198,7 @@ class CalibratedSpectra(SpectraWrapper):
         return [getattr(self.calibration, 'digest', self.calibration), self.mics]
 
     def _gains(self) -> Array:
-        return self._memo.get('gains', self._interpolated_gains)
+        return self._memo.get('gains', lambda: self._gains_of(self._applied()))
 
     def _serve(self, beamformer: ac.BeamformerBase) -> None:
         self._applied().check_geometry(beamformer.steer.mics)
@@ -174,7 +208,11 @@ class CalibratedSpectra(SpectraWrapper):
         self.fftfreq()
         return fitted_to(calibration_in(self.calibration), self.source, self.num_channels, self.mics)
 
-    def _interpolated_gains(self) -> Array:
-        applied, frequencies = self._applied(), self.fftfreq()
+    def _steering(self, applied: AppliedCalibration, given: ac.SteeringVector) -> ac.SteeringVector:
+        applied.check_steering(given)
+        return given
+
+    def _gains_of(self, applied: AppliedCalibration) -> Array:
+        frequencies = self.fftfreq()
         applied.warn(frequencies[list(self.indices)])
         return applied.gains_at(frequencies)

@@ -95,6 +95,9 @@ class SpectraWrapper(ContentDigest, ac.PowerSpectra):
     def _get_num_channels(self) -> int:
         if (beamformer := calling_beamformer(sys._getframe(1), CHANNEL_CHECK)) is not None:
             self._serve(beamformer)
+        return self._count_channels()
+
+    def _count_channels(self) -> int:
         first = self._recordings()[0]
         return 0 if first is None else num_channels_of(first)
 

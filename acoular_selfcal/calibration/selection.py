@@ -15,6 +15,15 @@ def telling_bins(calibration: Calibration) -> Array:
     return order
 
 
+def check_some_usable(count: int) -> None:
+    """Refuse to go on without the bad channels if this many, none, would be left."""
+    if not count:
+        raise ValueError(
+            'The calibration names every channel as bad, so none would be left. Its findings say why. '
+            'Check the recording and the wiring, and calibrate again.'
+        )
+
+
 def good_channels(calibration: Calibration) -> Array:
     """Return the positions in the CSM of all channels but the bad ones."""
     return np.setdiff1d(np.arange(calibration.gains.shape[1]), calibration.bad_channels)

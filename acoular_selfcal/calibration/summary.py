@@ -15,6 +15,11 @@ from .table import Calibration
 #: A gain that departs by less from 1, or from the real axis, does so by rounding alone.
 _ROUNDING = 1e-9
 
+WITHOUT_BAD_CHANNELS = (
+    'To go on without the bad channels, add --without-bad-channels to apply and to export --geometry, or call '
+    'without_bad_channels() in Python.'
+)
+
 #: What to say of an unreliable calibration, by what it corrects.
 _IN_DOUBT = {
     'nothing': 'nothing is corrected, and the recording stays as it is',

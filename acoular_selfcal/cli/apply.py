@@ -13,7 +13,8 @@ from .._support.checksums import file_record
 from ..blocks.messages import warn_user
 from ..blocks.samples import CalibratedSamples
 from ..calibration import Calibration
-from ..calibration.summary import advice, corrects, counted, findings_as_recorded, listed, masked_channels
+from ..calibration.selection import check_some_usable
+from ..calibration.summary import advice, advised_mask, corrects, counted, findings_as_recorded, listed, masked_channels
 from ..campaign.recipe import check_level_factors
 from ..core.arrays import Array
 from ..io.full_scale import full_scale_of_counts
@@ -48,6 +49,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         '--calib', metavar='XML', help='an Acoular level calibration to apply too (default: the one given to estimate)'
     )
     levels.add_argument('--no-calib', action='store_true', help='the recording has had its level calibration already')
+    parser.add_argument(
+        '--without-bad-channels',
+        action='store_true',
+        help='leave bad and masked channels out of the copy; export --geometry has the same flag',
+    )
     values.add_reading(parser)
     parser.set_defaults(run=run)
     return parser
@@ -70,23 +76,34 @@ def run(arguments: argparse.Namespace) -> Outcome:
     masked, total = masked_channels(calibration), calibration.num_channels_total
     # A recording that was stored without the masked channels is welcome too.
     passed = masked if shape[1] == total else []
+    dropped = _unusable(calibration, shape[1]) if arguments.without_bad_channels else []
+    kept = np.delete(np.arange(shape[1]), dropped)
+    check_some_usable(len(kept))
+    passed = [channel for channel in passed if channel not in dropped]
     factors = calibration.settings.get('level_factors') if level_file is None else read_levels(level_file)
     factors = None if factors is None or arguments.no_calib else np.array(factors)
     if factors is not None:
         if len(factors) == total and shape[1] == total - len(masked):
             factors = factors[calibration.channel_numbers]
-        check_level_factors(factors, shape[1], passed)
+        check_level_factors(factors, shape[1], passed + dropped)
+        factors = factors[kept]
 
     full_scale = full_scale_of_counts(recording, factors) if is_wav else 1
     mark = _mark(arguments.calibration, calibration, factors is not None, full_scale)
+    mark += f' These channels are left out: {listed(dropped)}.' * bool(dropped)
+    picked, count = [recording.data.picked[channel] for channel in kept], recording.data.channels_in_file
+    shape = shape[0], len(kept)
     stretch = range(*slice(recording.start, recording.stop).indices(recording.num_samples_total))
-    notes = notes_of_copy(recording.data, stretch, mark)
-    blocks = _corrected(recording, calibration, passed, (1 if factors is None else factors) / full_scale, is_wav)
+    notes = notes_of_copy(recording.data, stretch, picked, mark)
+    scale = (1 if factors is None else factors) / full_scale
+    blocks = _corrected(recording, calibration, passed, dropped, scale, is_wav)
     write_recording(blocks, shape, recording.sample_freq, output, notes)
     lines = [f'Wrote {output}: {counted(shape[1], "channel")}, {shape[0] / recording.sample_freq:.4g} s.']
-    picked, count = recording.data.picked, recording.data.channels_in_file
     if picked != list(range(count)):
         lines.append(f"It holds the channels {in_ranges(picked)} of the recording's {count}, and needs no --channels.")
+    if dropped:
+        geometry = 'Its geometry comes from export --geometry --without-bad-channels.'
+        lines.append(paragraph(f'Left out as bad or masked: {listed(dropped)}. {geometry}'))
     if full_scale != 1:
         lines.append(f'The recording holds counts. They are divided by {full_scale}, which is full scale in the copy.')
     if notes.left_out:
@@ -110,10 +127,18 @@ def run(arguments: argparse.Namespace) -> Outcome:
         'channels': picked,
         'divided_by': full_scale,
         'not_copied': notes.left_out,
+        'dropped_channels': dropped,
         'findings': findings_as_recorded(calibration),
         'corrects': corrects(calibration),
     }
     return Outcome('\n'.join(lines), data, judged(calibration))
+
+
+def _unusable(calibration: Calibration, count: int) -> list[int]:
+    """Return the bad and masked ones among a recording's channels. Any other count is another array's."""
+    if count == calibration.num_channels_total:
+        return advised_mask(calibration)
+    return list(calibration.bad_channels) if count == len(calibration.channel_numbers) else []
 
 
 def _open(paths: list[Path], arguments: argparse.Namespace) -> tuple[Recording, Calibration]:
@@ -161,11 +186,16 @@ def _mark(path: Path, calibration: Calibration, has_levels: bool, full_scale: in
 
 
 def _corrected(
-    recording: Recording, calibration: Calibration, passed: list[int], factors: Array | float, is_wav: bool
+    recording: Recording,
+    calibration: Calibration,
+    passed: list[int],
+    dropped: list[int],
+    factors: Array | float,
+    is_wav: bool,
 ) -> Iterator[Array]:
     peak = 0.0
     length = max(1, _VALUES_PER_BLOCK // recording.num_channels)
-    valid = copy(recording).trait_set(invalid_channels=passed, progress=True)
+    valid = copy(recording).trait_set(invalid_channels=sorted(passed + dropped), progress=True)
     originals = recording.result(length)
     for block in CalibratedSamples(source=valid, calibration=calibration).result(length):
         if not np.isfinite(block).all():

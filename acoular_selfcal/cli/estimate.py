@@ -7,6 +7,7 @@ from ..calibration import Calibration
 from ..calibration.displacement import geometry_change
 from ..calibration.findings import UNSPECIFIED
 from ..calibration.summary import (
+    WITHOUT_BAD_CHANNELS,
     advice,
     advised_mask,
     channel_name,
@@ -73,7 +74,7 @@ def describe(calibration: Calibration) -> str:
     if calibration.bad_channels:
         mask = advised_mask(calibration)
         how = f'--invalid-channels {",".join(map(str, mask))}, or in Acoular with invalid_channels = {mask}.'
-        lines.append(paragraph(f'Mask with {how}', '  '))
+        lines.append(paragraph(f'{WITHOUT_BAD_CHANNELS} Or mask with {how}', '  '))
     lines += [paragraph(text, '  - ') for text in advice(calibration)]
     figures = key_figures(calibration) | unusual_inputs(calibration)
     width = max(14, 2 + max(map(len, figures)))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..calibration import Calibration
 from ..calibration.displacement import has_moved
-from ..calibration.summary import verdict
+from ..calibration.summary import advised_mask, listed, verdict
 from ..calibration.third_octaves import third_octaves
 from ..calibration.tolerance import FAIL, INCONCLUSIVE, PASS, REFERENCE, decide
 from ..io.exports import export_calib_xml, export_csv
@@ -98,6 +98,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     _add_tolerance(parser)
     parser.add_argument('--geometry', action='store_true', help='write the refined geometry in place of the gains')
     parser.add_argument(
+        '--without-bad-channels',
+        action='store_true',
+        help='with --geometry: list only the usable channels, for the copy that apply writes with this flag',
+    )
+    parser.add_argument(
         '--mics',
         metavar='GEOMETRY',
         help='the stated geometry, for --geometry from a calibration that does not record its masked channels',
@@ -124,6 +129,8 @@ def run_export(arguments: argparse.Namespace) -> Outcome:
         return _export_geometry(calibration, arguments)
     if arguments.mics is not None:
         raise ValueError('--mics serves the export of the geometry. Add --geometry, or leave it out.')
+    if arguments.without_bad_channels:
+        raise ValueError('--without-bad-channels serves the export of the geometry. Add --geometry, or leave it out.')
     if arguments.third_octaves:
         export_third_octave_csv(calibration, arguments.output, band=arguments.band, tolerance=arguments.tolerance)
         return _with_decisions(_written(calibration, arguments.output), calibration, arguments)
@@ -142,11 +149,16 @@ def _export_geometry(calibration: Calibration, arguments: argparse.Namespace) ->
     file = None if arguments.mics is None else locate_file(arguments.mics)
     check_output(arguments.output, [file], arguments.force)
     export = export_geometry_xml if arguments.output.suffix.lower() == '.xml' else export_geometry_csv
-    export(calibration, arguments.output, mics=file and read_geometry(file, **values.geometry_reading(arguments)))
+    mics = file and read_geometry(file, **values.geometry_reading(arguments))
+    export(calibration, arguments.output, mics=mics, without_bad_channels=arguments.without_bad_channels)
     remarks = [] if has_moved(calibration) else ['The calibration moved no microphone: these are the stated positions.']
     if calibration.speed_of_sound:
         remarks.append(f'Use it with a speed of sound of {calibration.speed_of_sound:.5g} m/s.')
-    return _written(calibration, arguments.output, *remarks)
+    dropped = advised_mask(calibration) if arguments.without_bad_channels else []
+    if dropped:
+        remarks.append(f'Left out as bad or masked: {listed(dropped)}. It fits the copy from apply with the same flag.')
+    outcome = _written(calibration, arguments.output, *remarks)
+    return replace(outcome, data={**outcome.data, 'dropped_channels': dropped})
 
 
 def _load(arguments: argparse.Namespace) -> Calibration:

@@ -14,7 +14,8 @@ from ..blocks.geometry.sensor_xml import write_xml
 from ..blocks.geometry.sensors import VectorSensorGeom
 from ..calibration import Calibration
 from ..calibration.displacement import has_moved
-from ..calibration.summary import channel_name, masked_channels, verdict
+from ..calibration.selection import check_some_usable
+from ..calibration.summary import advised_mask, channel_name, listed, masked_channels, verdict
 from ..core.arrays import Array
 from .exports import warn_of_unreliable_export, xml_text
 from .stated_geometry import stated_geometry
@@ -23,7 +24,9 @@ from .text import PathLike, spreadsheet_text
 _COLUMNS = [f'{prefix}{axis}' for prefix in ('', 'std_', 'stated_') for axis in 'xyz']
 
 
-def export_geometry_xml(calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None) -> None:
+def export_geometry_xml(
+    calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None, without_bad_channels: bool = False
+) -> None:
     """Write the refined geometry for `acoular.MicGeom` and `read_geometry`.
 
     The file lists every channel of the recording in order, so give the geometry the same `invalid_channels` as the
@@ -38,42 +41,53 @@ def export_geometry_xml(calibration: Calibration, path: PathLike, *, mics: ac.Mi
     mics
         The geometry that the calibration was made with. It is needed only if the calibration does not record its
         masked channels or the layout of its vector sensors, as in a file of format version 1.
+    without_bad_channels
+        List neither bad nor masked channels. The file then fits data without those, and needs no `invalid_channels`.
     """
     stated, unknown = stated_geometry(calibration, mics)
     refined, rows = _refined(calibration, stated)
+    numbers = _listed_channels(calibration, len(rows), without_bad_channels)
     if isinstance(refined, VectorSensorGeom):
-        root = refined.xml_element()
-        root.set('invalid_channels', ' '.join(map(str, unknown)))
+        root = (refined.with_only(numbers) if len(numbers) < len(rows) else refined).xml_element()
+        root.set('invalid_channels', ' '.join(str(number) for number in unknown if number in numbers))
     else:
         root = Element('MicArray')
-        for number in range(len(rows)):
+        for number in numbers:
             SubElement(root, 'pos', Name=xml_text(channel_name(calibration, number) or f'Point {number + 1}'))
     masked = set(masked_channels(calibration))
-    for number, (element, row) in enumerate(zip(root.iter('pos'), rows.tolist(), strict=True)):
+    for number, element, row in zip(numbers, root.iter('pos'), rows[numbers].tolist(), strict=True):
         element.attrib |= dict(zip(_COLUMNS, map(repr, row), strict=True))
         if number in masked:
             element.set('masked', 'true')
     root.attrib |= {'name': xml_text(Path(path).stem), 'unit': 'm'}
     if calibration.speed_of_sound is not None:
         root.attrib |= {name: repr(getattr(calibration, name)) for name in ('speed_of_sound', 'speed_of_sound_std')}
-    root.insert(0, Comment(f' {" ".join(_explanation(calibration))} '))
+    root.insert(0, Comment(f' {" ".join(_explanation(calibration, without_bad_channels))} '))
     warn_of_unreliable_export(calibration)
     write_xml(root, path)
 
 
-def export_geometry_csv(calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None) -> None:
+def export_geometry_csv(
+    calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None, without_bad_channels: bool = False
+) -> None:
     """Write the refined positions as a table with one row per channel. The arguments are as for the XML file."""
     _, rows = _refined(calibration, stated_geometry(calibration, mics)[0])
-    masked = set(masked_channels(calibration))
+    masked, numbers = set(masked_channels(calibration)), _listed_channels(calibration, len(rows), without_bad_channels)
     warn_of_unreliable_export(calibration)
     with atomic_output(path) as temporary, temporary.open('w', encoding='utf-8', errors='replace', newline='') as file:
         # No commas: a spreadsheet would split these lines at them.
-        file.writelines(f'# {line.replace(",", "")}\n' for line in _explanation(calibration))
+        file.writelines(f'# {line.replace(",", "")}\n' for line in _explanation(calibration, without_bad_channels))
         writer = csv.writer(file, lineterminator='\n')
         writer.writerow(['channel', 'name', *(f'{column}_m' for column in _COLUMNS), 'masked'])
-        for number, row in enumerate(rows.tolist()):
+        for number, row in zip(numbers, rows[numbers].tolist(), strict=True):
             name = spreadsheet_text(' '.join(channel_name(calibration, number).split()))
             writer.writerow([number, name, *row, int(number in masked)])
+
+
+def _listed_channels(calibration: Calibration, total: int, only_usable: bool) -> list[int]:
+    numbers = np.setdiff1d(np.arange(total), advised_mask(calibration) if only_usable else []).tolist()
+    check_some_usable(len(numbers))
+    return numbers
 
 
 def _refined(calibration: Calibration, stated: ac.MicGeom) -> tuple[ac.MicGeom, Array]:
@@ -86,12 +100,14 @@ def _refined(calibration: Calibration, stated: ac.MicGeom) -> tuple[ac.MicGeom, 
     return refined, np.vstack([refined.pos_total, std, before.pos_total]).T
 
 
-def _explanation(calibration: Calibration) -> list[str]:
+def _explanation(calibration: Calibration, only_usable: bool) -> list[str]:
     origin = 'refined by self-calibration' if has_moved(calibration) else 'as stated: self-calibration moved none'
     lines = [
         f'Positions in metres {origin}. std is the standard error, and 0 means held as stated.',
         'Every channel of the recording is listed. Mask the same channels as in the recording.',
     ]
+    if only_usable and (dropped := advised_mask(calibration)):
+        lines[-1] = f'The bad or masked channels {listed(dropped)} are left out. Use it with data that lack them too.'
     if speed := calibration.speed_of_sound:
         error = calibration.speed_of_sound_std
         how = f'standard error {error:.2g} m/s' if error else 'not estimated'

@@ -31,8 +31,8 @@ def correction_mark(samples: SampleFile) -> str | None:
     return next(filter(None, map(correction_mark, getattr(samples, 'parts', ()))), None)
 
 
-def notes_of_copy(samples: SampleFile, stretch: range, mark: str) -> Contents:
-    """Return the notes for a corrected copy of this stretch of the samples, which will be at /time_data."""
+def notes_of_copy(samples: SampleFile, stretch: range, picked: list[int], mark: str) -> Contents:
+    """Return the notes for a corrected copy of this stretch and these channels of the file, at /time_data."""
     notes, target = samples.metadata, USUAL_DATASETS[0]
     # The copy states its rate itself, and its samples are scaled already.
     speaking = {place for place, _ in notes.scopes(notes.samples_at)}
@@ -52,12 +52,12 @@ def notes_of_copy(samples: SampleFile, stretch: range, mark: str) -> Contents:
     }
     if 'sampleCount' in attributes.get(target, {}):
         attributes[target]['sampleCount'] = len(stretch)
-    is_picked = samples.picked != list(range(samples.channels_in_file))
+    is_picked = picked != list(range(samples.channels_in_file))
     if is_picked and (name := notes.locate(aiaa.POSITIONS)):
         positions = aiaa.read_positions(notes, samples.path)
         if positions is not None and positions.shape[1] == samples.channels_in_file:
-            picked = positions[:, samples.picked]
-            arrays[name] = picked if np.array_equal(positions, arrays[name]) else picked.T
+            places = positions[:, picked]
+            arrays[name] = places if np.array_equal(positions, arrays[name]) else places.T
     chunks = notes.chunks
     if is_picked or len(stretch) < len(samples) or len(samples.paths) > 1:
         left_out += [f'the chunk {name.decode().strip()}' for name in chunks if name not in _TIMELESS_CHUNKS]

@@ -66,8 +66,8 @@ def _faults(subject: Subject) -> list[Item]:
         for (code, text), numbers in groups.items()
     ]
     remedy = (
-        f'Mask them in Acoular with invalid_channels = [{listed(advised_mask(subject.calibration))}], '
-        'or mend the sensors and cables, and calibrate again.'
+        'Leave them out with --without-bad-channels, or in Acoular with '
+        f'invalid_channels = [{listed(advised_mask(subject.calibration))}]. Or mend them, and calibrate again.'
     )
     return [*found, Item('No gain can repair a bad channel.', remedy)]
 

@@ -1,4 +1,4 @@
-"""Copies of a geometry, an environment and a steering vector with what a calibration has refined."""
+"""Copies of a geometry, an environment and a steering vector with what a calibration has refined or found bad."""
 
 import copy
 from typing import Any, TypeVar
@@ -40,6 +40,24 @@ def refined_steering(steer: ac.SteeringVector, calibration: Calibration) -> ac.S
                 'CovarianceFit(position_tolerance=0).'
             )
     return refined
+
+
+def without_channels(steer: ac.SteeringVector, positions: list[int], probe: float) -> ac.SteeringVector:
+    """Return a copy whose geometry also masks the channels at these positions. It is tried at the frequency `probe`."""
+    mics = steer.mics
+    own = (
+        _copy(mics)
+        if isinstance(mics, VectorSensorGeom) or is_foreign(mics)
+        else Geometry(pos_total=mics.pos_total.copy())
+    )
+    own.invalid_channels = geometry_numbering(mics).without(positions).masked
+    masked = _copy(steer).trait_set(mics=own, env=_copy(steer.env))
+    if has_own_transfer(steer) and np.shape(masked.transfer(probe))[1] != own.num_mics:
+        raise ValueError(
+            f'{type(steer).__name__}.transfer does not follow its mics, so it cannot leave out the bad channels. '
+            f'Build it anew without the channels {own.invalid_channels}, and mask those in the recording too.'
+        )
+    return masked
 
 
 def with_environment(steer: ac.SteeringVector, env: ac.Environment) -> ac.SteeringVector:

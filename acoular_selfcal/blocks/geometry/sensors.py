@@ -135,6 +135,23 @@ class VectorSensorGeom(ac.MicGeom):
             **self.trait_get('channel_order', 'velocity_unit', 'velocity_sign', 'density', 'pressure_scale'),
         }
 
+    def with_only(self, numbers: list[int]) -> 'VectorSensorGeom':
+        """Return a geometry without a mask that has just the channels of these rising unmasked numbers."""
+        every = self._all_channels()
+        wanted = [every[number] for number in numbers]
+        owners = sorted({sensor for sensor, _ in wanted})
+        kinds = [''.join(kind for sensor, kind in wanted if sensor == owner) for owner in owners]
+
+        def built(sensors: list[int], components: list[str], order: str) -> VectorSensorGeom:
+            places = {'sensor_pos': self._positions()[:, sensors], 'orientation': self._rotations()[sensors]}
+            return VectorSensorGeom(**self.layout() | places | {'components': components, 'channel_order': order})
+
+        grouped = built(owners, kinds, self.channel_order)
+        if [(owners[sensor], kind) for sensor, kind in grouped.channels] == wanted:
+            return grouped
+        # The order by component follows the fullest sensor, which may now be another. Single channels keep any order.
+        return built([sensor for sensor, _ in wanted], [kind for _, kind in wanted], 'sensor')
+
     def sensor_numbers(self) -> Array:
         """Return the sensor that each channel belongs to, masked channels included."""
         return np.array([sensor for sensor, _ in self._all_channels()], dtype=int)
