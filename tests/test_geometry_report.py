@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import acoular as ac
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -116,3 +118,9 @@ def test_the_page_lists_each_position_and_keeps_names_text(tmp_path):
     assert '&lt;b&gt;one</td>' + ''.join(f'<td>{cell}</td>' for cell in cells) in page and '<b>one' not in page
     assert 'alt="Displacements' in page and 'calibrated_steer' in page and '350.00 ± 0.50 m/s' in page
     assert 'positions total' not in page
+
+
+def test_a_microphone_that_hides_behind_another_is_named_too():
+    corners = (np.indices((2, 2, 2)).reshape(3, -1) - 0.5) * [[0.3], [0.2], [0.1]]
+    front, _ = sc.plot_geometry(refined_calibration(ac.MicGeom(pos_total=corners)))
+    assert sorted(label.get_text() for label in front.texts) == ['0, 1', '2, 3', '4, 5', '6, 7']

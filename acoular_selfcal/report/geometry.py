@@ -75,7 +75,7 @@ def _draw_view(ax: Axes, calibration: Calibration, view: list[int], factor: floa
     ax.quiver(*starts, *arrows, angles='xy', scale_units='xy', scale=1, width=0.004, minlength=0, color=AFTER_COLOUR)
     if bad:
         ax.scatter(starts[0, bad], starts[1, bad], 50, BAD_COLOUR, marker='X', zorder=3)
-    _number_channels(ax, calibration.channel_numbers, starts, arrows, width)
+    _number_channels(ax, calibration, starts, arrows, width)
     ax.update_datalim(np.hstack([tips - diameters / 2, tips + diameters / 2]).T)
     ax.set(xlabel=f'{"xyz"[view[0]]} (m)', ylabel=f'{"xyz"[view[1]]} (m)')
     ax.set_aspect('equal', adjustable='datalim')
@@ -84,12 +84,22 @@ def _draw_view(ax: Axes, calibration: Calibration, view: list[int], factor: floa
     ax.grid(alpha=0.3)
 
 
-def _number_channels(ax: Axes, numbers: Array, starts: Array, arrows: Array, width: float) -> None:
+def _label(calibration: Calibration, starts: Array, q: int) -> str:
+    """Name both microphones if one hides the other, since the arrows of both start here."""
+    hidden = np.isclose(starts, starts[:, [q]]).all(axis=0)
+    hidden &= (calibration.mic_positions != calibration.mic_positions[:, [q]]).any(axis=0)
+    named = sorted([q, *np.flatnonzero(hidden)]) if hidden.sum() == 1 else [q]
+    return ', '.join(map(str, calibration.channel_numbers[named]))
+
+
+def _number_channels(ax: Axes, calibration: Calibration, starts: Array, arrows: Array, width: float) -> None:
     lengths = np.linalg.norm(arrows, axis=0)
     labelled: list[int] = []
     for q in np.argsort(-lengths, kind='stable')[:_MOST_LABELS]:
         if (np.linalg.norm(starts[:, labelled] - starts[:, [q]], axis=0) > _LABEL_SPACING * width).all():
             labelled.append(q)
             left, down = -8 * arrows[:, q] / lengths[q] if lengths[q] else (6, 6)
-            label = ax.annotate(str(numbers[q]), tuple(starts[:, q]), (left, down), textcoords='offset points')
+            text = _label(calibration, starts, q)
+            left *= 1.5 if ',' in text else 1
+            label = ax.annotate(text, tuple(starts[:, q]), (left, down), textcoords='offset points')
             label.set(fontsize=8, color='#333333', ha='center', va='center')
