@@ -13,7 +13,8 @@ from joblib import Parallel, delayed
 def run(seed, **fixed):
     measurement = everyday_scenes.draw(seed, **fixed)
     calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False)
-    return {'seed': seed, **measurement.choices, **everyday_scenes.score(measurement, calibration)}
+    scores = everyday_scenes.score(measurement, calibration) | everyday_scenes.map_score(measurement, calibration)
+    return {'seed': seed, **measurement.choices, **scores}
 
 
 def figures(runs):

@@ -48,12 +48,12 @@ def array_of(name, rng):
 
 def source_places(name, count, rng):
     """Return places (3, N) about 1 m away and at least 25° apart: around small arrays, and before the others."""
-    lowest, highest = {'cube': (-25, 45), 'ring6': (5, 50), 'ring8': (5, 50)}.get(name, (40, 90))
+    lowest, highest = {'cube': (-25, 45), 'ring4': (5, 50), 'ring6': (5, 50), 'ring8': (5, 50)}.get(name, (40, 90))
     while True:
         height = rng.uniform(*np.sin(np.radians([lowest, highest])), count)
         turn = rng.uniform(0, 2 * np.pi, count)
         towards = np.array([np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height])
-        if np.triu(towards.T @ towards, 1).max() < np.cos(np.radians(25)):
+        if np.triu(towards.T @ towards, 1).max() < np.cos(np.radians(25 if count <= 6 else 10)):
             return towards * rng.uniform(0.8, 1.3, count)
 
 
@@ -67,6 +67,8 @@ def sound_of(kind, length, rng, rate=RATE):
         orders = np.arange(1, 21)[:, None]
         phases = 2 * np.pi * (rng.uniform(80, 200) * orders * time + rng.uniform(size=orders.shape))
         noise = noise / noise.std() + (2 * np.sin(phases) / orders**0.7).sum(axis=0)
+    elif kind == 'tones':
+        noise = np.sin(2 * np.pi * rng.uniform(800, 4500, (rng.choice([1, 1, 2, 3]), 1)) * time).sum(axis=0)
     elif kind == 'bursts':
         syllables = []
         while sum(map(len, syllables)) < length:
@@ -118,18 +120,27 @@ class Everyday:
     responses: np.ndarray
     takes: list
     rate: int = RATE
+    #: What a mistaken user states in place of the geometry, the sample rate, the speed of sound and the distance.
+    told: np.ndarray = None
+    told_rate: float = None
+    speed: float = scenes.C
+    distance: float = None
 
     def spectra(self, block_size=1024):
-        takes = [scenes.spectra_of(np.array(samples, dtype=float), self.rate, block_size) for samples in self.takes]
+        takes = [
+            scenes.spectra_of(np.array(samples, dtype=float), self.told_rate or self.rate, block_size)
+            for samples in self.takes
+        ]
         return takes if len(takes) > 1 else takes[0]
 
     def steer(self):
         """Return what the command line chooses without flags, or with a distance of 1 m for a line or a plane."""
         from acoular_selfcal.blocks.geometry.search_grid import direction_grid, point_grid, steering_vector
 
-        mics = ac.MicGeom(pos_total=self.stated)
+        mics = ac.MicGeom(pos_total=self.stated if self.told is None else self.told)
         on_points = self.choices['grid'] == 'points' and self.choices['array'] in ('line', 'uma16', 'planar')
-        return steering_vector(mics, point_grid(mics, 1.0) if on_points else direction_grid(mics), scenes.C)
+        distance = self.distance or (1.0 if on_points else None)
+        return steering_vector(mics, point_grid(mics, distance) if distance else direction_grid(mics), self.speed)
 
     def gains(self, frequencies):
         """Return the true gains. With one source, a displacement along its direction counts as a delay."""
@@ -140,19 +151,26 @@ class Everyday:
         return gains * np.exp(-2j * np.pi / scenes.C * np.outer(frequencies, detour))
 
 
-def draw(seed, rate=RATE, **fixed):
-    """Return the measurement of a seed. Keywords fix any of the `CHOICES`."""
+def draw(seed, rate=RATE, body=None, **fixed):
+    """Return the measurement of a seed. Keywords fix any of the `CHOICES`.
+
+    A `body` maps frequencies (F) and the cosines (Q) between a source and the channels to a further response (F, Q).
+    """
     rng = np.random.default_rng(seed)
     choices = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()} | fixed
     name, length = choices['array'], SECONDS * rate
     stated = array_of(name, rng)
     true = stated + choices['misplaced'] * rng.normal(size=stated.shape)
-    sources = source_places(name, {'one': 1, 'three': 3, 'six takes': 6}[choices['sources']], rng)
+    sources = source_places(name, {'one': 1, 'three': 3, 'six takes': 6, 'crowd': 10}[choices['sources']], rng)
     responses = scenes.drifted(stated.shape[1], rng, *SENSORS[choices['sensors']])(np.fft.rfftfreq(length, 1 / rate))
     heard = []
     for response in impulse_responses(choices['field'], true, sources, name in ('line', 'uma16', 'planar'), rng, rate):
         sound = sound_of(choices['sound'], length + len(response) - 1, rng, rate)
         heard.append(signal.fftconvolve(sound[:, None], response, 'valid', axes=0))
+    for number, source in enumerate(sources.T if body else ()):
+        cosines = source @ true / np.linalg.norm(source) / np.linalg.norm(true, axis=0).max()
+        shaded = np.fft.rfft(heard[number], axis=0) * body(np.fft.rfftfreq(length, 1 / rate), cosines)
+        heard[number] = np.fft.irfft(shaded, length, axis=0)
     takes = []
     for samples in heard if choices['sources'] == 'six takes' else [sum(heard)]:
         noisy = samples + samples.std() * 10 ** (-choices['snr'] / 20) * rng.normal(size=samples.shape)
@@ -182,20 +200,22 @@ def focus_loss(measurement, frequencies, gains):
 
 
 def score(measurement, calibration):
-    """Return the errors before and after in degrees, where 1 dB counts as 6.6°, and what follows from them."""
-    inside = (calibration.frequencies >= BAND[0]) & (calibration.frequencies <= BAND[1])
-    true = measurement.gains(calibration.frequencies[inside])
-    errors = [scenes.log_errors(found, true) for found in (np.ones_like(true), calibration.gains[inside])]
+    """Return the errors before and after in degrees, where 1 dB counts as 6.6°, and what follows from them.
+
+    Channels that the calibration names as bad do not count.
+    """
+    frequencies = calibration.frequencies * measurement.rate / (measurement.told_rate or measurement.rate)
+    inside = (frequencies >= BAND[0]) & (frequencies <= BAND[1])
+    if measurement.choices['sound'] == 'tones' and calibration.solved[inside].any():
+        inside &= calibration.solved
+    good = np.setdiff1d(range(measurement.stated.shape[1]), calibration.bad_channels)
+    part = np.ix_(inside, good if len(good) > 1 else range(measurement.stated.shape[1]))
+    true = measurement.gains(frequencies)[part]
+    errors = [scenes.log_errors(found, true) for found in (np.ones_like(true), calibration.gains[part])]
     before, after = (float(np.sqrt(np.mean((6.596 * level) ** 2 + phase**2))) for level, phase in errors)
-    bars = calibration.std_db[inside], calibration.std_deg[inside]
+    bars = calibration.std_db[part], calibration.std_deg[part]
     coverage = [float(np.mean(np.abs(error) <= 2 * bar)) for error, bar in zip(errors[1], bars, strict=True)]
-    losses = [
-        focus_loss(measurement, calibration.frequencies[inside], found)
-        for found in (np.ones_like(true), calibration.gains[inside])
-    ]
     return {
-        'losses': losses,
-        'blurred': losses[1] > 1.05 * losses[0] + 0.005,
         'before': before,
         'after': after,
         'coverage': coverage,
@@ -204,3 +224,11 @@ def score(measurement, calibration):
         'overconfident': calibration.reliable and min(coverage) < 0.6,
         'positions': position_error(calibration.refined_positions, measurement.true),
     }
+
+
+def map_score(measurement, calibration):
+    """Return the focus loss of the unchanged steering vector before and after, and whether it has grown."""
+    inside = (calibration.frequencies >= BAND[0]) & (calibration.frequencies <= BAND[1])
+    gains = calibration.gains[inside]
+    losses = [focus_loss(measurement, calibration.frequencies[inside], found) for found in (np.ones_like(gains), gains)]
+    return {'losses': losses, 'blurred': losses[1] > 1.05 * losses[0] + 0.005}

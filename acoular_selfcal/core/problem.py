@@ -106,7 +106,7 @@ class Estimate:
     #: The speed of sound, and its standard error. None if held.
     speed_of_sound: float | None = None
     speed_of_sound_std: float = 0.0
-    #: The unexplained share before and after, per bin (2, F) and per channel (2, Q), if other data were fitted.
+    #: The unexplained share before and after, per bin (2, F) and per channel (2, Q), by the solver's own model.
     misfits: tuple[Array, Array] | None = None
     #: Channels that no gain repairs, each with its reason.
     bad_channels: dict[int, Finding] = field(default_factory=dict)

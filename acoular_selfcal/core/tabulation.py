@@ -6,18 +6,13 @@ from typing import Any
 import numpy as np
 
 from .arrays import DB_PER_NEPER, Array, ratio
-from .findings import Finding, completed, renumbered
+from .findings import completed, renumbered
 from .gaps import fill_gaps
 from .merit import maps_before_and_after, unexplained
 from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
 from .screening.preparation import Prepared
-
-#: Errors in nepers and radians: of a channel about which nothing is known, and of a calibration that is of no use.
-_NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))
-_USELESS = (1.5 / DB_PER_NEPER, np.radians(12))
-#: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
-_BEST_BINS = 0.25
+from .verdict.withholding import NO_IDEA, too_uncertain
 
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
@@ -39,11 +34,12 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
         np.setdiff1d(np.arange(count), channels),
         np.intersect1d(whole.references, channels).astype(int),
     )
-    std_level[:, left_out], std_phase[:, left_out] = _NO_IDEA
+    std_level[:, left_out], std_phase[:, left_out] = NO_IDEA
     std_level[:, references] = std_phase[:, references] = 0
 
     reasons = (*(renumbered(doubt, channels) for doubt in estimate.doubts), *prepared.doubts())
-    reasons += _too_uncertain(logs[:, channels], errors[:, :, channels])
+    if not estimate.doubts and (doubt := too_uncertain(logs[:, channels], errors[:, :, channels])):
+        reasons += (doubt,)
     notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes())
     findings = [completed(reason, 'reason') for reason in reasons]
     findings += [completed(finding, 'bad_channel', channel) for channel, finding in sorted(prepared.bad.items())]
@@ -52,8 +48,8 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     return {
         'frequencies': frequencies,
         'gains': gains,
-        'std_db': DB_PER_NEPER * np.minimum(std_level, _NO_IDEA[0]),
-        'std_deg': np.degrees(np.minimum(std_phase, _NO_IDEA[1])),
+        'std_db': DB_PER_NEPER * np.minimum(std_level, NO_IDEA[0]),
+        'std_deg': np.degrees(np.minimum(std_phase, NO_IDEA[1])),
         'solved': _in_all_bins(prepared, estimate.solved),
         'reliable': not reasons,
         'findings': findings,
@@ -130,24 +126,12 @@ def _geometry(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def _too_uncertain(logs: Array, errors: Array) -> tuple[Finding, ...]:
-    """Return a doubt if the errors are large, and larger than the correction itself."""
-    if not logs.size:
-        return ()
-    level, phase = np.minimum(np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1), _NO_IDEA)
-    if level < max(_USELESS[0], logs.real.std()) and phase < max(_USELESS[1], logs.imag.std()):
-        return ()
-    text = (
-        f'The gains are uncertain by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°, more than the '
-        'correction itself. Record for longer, with a louder source, or with sources in more places.'
-    )
-    return (Finding('too_uncertain', text),)
-
-
 def _misfits(prepared: Prepared, estimate: Estimate, source_takes: Array, gains: Array) -> dict[str, Array]:
     """Return the unexplained share per bin and per channel; 1 where nothing was fitted."""
     per_bin, per_channel = np.ones((2, gains.shape[0])), np.ones((2, gains.shape[1]))
-    if source_takes.size:
+    if estimate.misfits is not None:
+        per_bin[:, prepared.bins], per_channel[:, prepared.channels] = estimate.misfits
+    elif source_takes.size:
         part = prepared.problem()
         fitted = gains[np.ix_(prepared.bins, prepared.channels)]
         squares = sum(

@@ -33,13 +33,17 @@ def first_levels(problem: Problem) -> Array:
     return levels - typical + velocity * offset * (abs(offset) > 2.5)
 
 
+def spread_bins(available: int, size: int) -> Array:
+    """Return as many of the bins as so many channels can afford, in uneven steps, so that no delay aliases."""
+    count = min(available, int(np.clip(2**22 // size**2, 24, _MOST_BINS)))
+    jitter = np.arange(count) * 0.6180339887498949 % 1
+    return np.unique(((np.arange(count) + jitter) / count * available).astype(int))
+
+
 def align(fit: Fit) -> Array:
     """Return the lines (3, Q) whose phases best match the cross-spectra to those of the sources found so far."""
     problem, size = fit.bands[0].problem, fit.logs.shape[1]
-    count = min(len(problem.frequencies), int(np.clip(2**22 // size**2, 24, _MOST_BINS)))
-    # Uneven steps, so that no long delay can pass for a short one.
-    jitter = np.arange(count) * 0.6180339887498949 % 1
-    bins = np.unique(((np.arange(count) + jitter) / count * len(problem.frequencies)).astype(int))
+    bins = spread_bins(len(problem.frequencies), size)
     ramp = problem.frequencies[bins] / problem.frequencies[-1]
     products = _products(fit, 0, bins)
     for index in range(1, len(fit.bands)):

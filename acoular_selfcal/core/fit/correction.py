@@ -38,7 +38,9 @@ class Correction:
     variance: Array
     #: The refined sources and geometry, in all bins.
     fit: Fit
+    #: The gains in each bin by itself, and the sensors' lines (4, Q).
     readings: Readings
+    lines: Array
     #: The standard errors of the displacements (3, Q), or None if the positions are held, and of the log slowness.
     displacement_std: Array | None
     slowness_std: float
@@ -118,6 +120,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         variance,
         fit,
         readings,
+        lines,
         displacement_std if model.refines_positions else None,
         slowness_std,
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),

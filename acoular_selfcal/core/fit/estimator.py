@@ -8,17 +8,22 @@ from ..arrays import diagonals
 from ..direct_sound import with_direct_sound
 from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
-from ..verdict import diagnosis
+from ..verdict import doubts
+from ..verdict.arrivals import has_arrivals, measured_arrivals
 from ..verdict.audit import misplaced_channels
+from ..verdict.pickup import pickup
+from ..verdict.refits import second_opinion, without_delays
+from ..verdict.ruling import Ruling, rule
+from ..verdict.withholding import too_uncertain, untouched, withheld
 from .band import in_guide_bins
 from .correction import Correction, correct, settle_geometry
-from .misfit import unexplained_share
+from .misfit import misfit_of
 from .notes import notes_on
 from .recorded import as_recorded
 from .starts import best_scene
 from .state import Fit
 
-_NO_SOURCE = 'No source was found, so nothing is corrected. Check the geometry and the grid, or record a louder source.'
+_NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
 
 
 def fit_covariance(
@@ -35,22 +40,41 @@ def fit_covariance(
 
 
 def _fit(problem: Problem, pooling: bool, start: Solver | None, position_tolerance: float | None) -> Estimate:
-    fit, search = best_scene(problem, start, position_tolerance)
-    if not any(scene.count for scene in fit.scenes):
-        return no_estimate(problem, Finding('no_source', diagnosis.oversized(fit, fits_badly=True) or _NO_SOURCE))
-    fit = in_guide_bins(fit)
-    unexplained = unexplained_share(fit)
-    if fault := diagnosis.setup_fault(fit, search.scanner, unexplained):
-        return no_estimate(problem, Finding('poor_fit', fault))
-    if problem.may_name_channels and (misplaced := misplaced_channels(fit)):
-        return replace(
-            no_estimate(problem), bad_channels={q: Finding('misplaced_channel', text) for q, text in misplaced.items()}
-        )
-    if fault := diagnosis.hopeless_fit(fit, unexplained):
-        return no_estimate(problem, Finding('poor_fit', fault))
+    ruling, fit = _set_up(problem, start, position_tolerance)
+    if ruling.bad_channels:
+        return replace(no_estimate(problem), bad_channels=ruling.bad_channels)
+    if fit is None:
+        return untouched(problem, ruling.doubt or _NO_SOURCE)
+    misfit = misfit_of(fit)
+    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit):
+        return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel))
     settled, spreads = settle_geometry(fit, position_tolerance)
     correction = correct(settled, spreads, pooling, position_tolerance)
-    return replace(_estimate(correction), doubts=_doubts(settled, correction), notes=notes_on(correction))
+    estimate = _estimate(correction)
+    logs = correction.logs[0] + 1j * correction.logs[1]
+    doubt = doubts.on_the_gains(settled, correction) or too_uncertain(logs, np.sqrt(correction.variance))
+    return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=ruling.notes + notes_on(correction))
+
+
+def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:
+    """Let the stated set-up compete with its rivals, and find the scene if it or a repair of it wins."""
+    if doubt := pickup(problem):
+        return Ruling(doubt=doubt), None
+    arrivals = measured_arrivals(problem, only_clear=True) if has_arrivals(problem) else None
+    ruling = rule(problem, arrivals) if arrivals else Ruling()
+    if ruling.doubt or ruling.bad_channels:
+        return ruling, None
+    fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
+    if not arrivals:
+        ruling = second_opinion(fit, search.scanner)
+        if ruling.delays is not None:
+            fit = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0]
+    if not any(scene.count for scene in fit.scenes):
+        return ruling, None
+    fit = in_guide_bins(fit)
+    if problem.may_name_channels and not (arrivals or ruling.bad_channels or ruling.doubt):
+        ruling = replace(ruling, bad_channels=misplaced_channels(fit))
+    return ruling, fit
 
 
 def _estimate(correction: Correction) -> Estimate:
@@ -59,7 +83,9 @@ def _estimate(correction: Correction) -> Estimate:
     points, inverse_ranges = space.located(np.hstack([scene.positions for scene in fit.scenes]))
     # The powers were fitted with another common factor in the gains.
     rescale = np.exp(2 * np.median(readings.logs.real - level, axis=1, keepdims=True))
-    speed = space.manifold.speed_of_sound / fit.slowness
+    if (delays := fit.bands[0].problem.removed_delays) is not None:
+        phase = phase - 2 * np.pi * np.outer(fit.bands[0].problem.frequencies, delays)
+    misfit, speed = misfit_of(fit, fit.fields), space.manifold.speed_of_sound / fit.slowness
     with np.errstate(divide='ignore'):
         ranges = 1 / np.abs(inverse_ranges.clip(0))
     return Estimate(
@@ -77,22 +103,9 @@ def _estimate(correction: Correction) -> Estimate:
         displacement_std=correction.displacement_std,
         speed_of_sound=speed,
         speed_of_sound_std=speed * correction.slowness_std,
+        misfits=(misfit.per_bin, misfit.per_channel),
         diagnostics={
             'diffuse_power': fit.fields[0].diffuse * rescale[:, 0],
             'excess_misfit': readings.misfit.max(axis=0),
         },
     )
-
-
-def _doubts(fit: Fit, correction: Correction) -> tuple[Finding, ...]:
-    doubts = (
-        diagnosis.poor_fit(fit, unexplained_share(fit)),
-        diagnosis.unconfirmed_delays(fit),
-        diagnosis.unconfirmed_phases(fit),
-        diagnosis.too_few_averages(fit),
-        diagnosis.too_small(fit),
-        diagnosis.mostly_diffuse(fit),
-        diagnosis.smooth_phases(correction.fit),
-        diagnosis.misplacement(correction.fit),
-    )
-    return tuple(Finding('poor_fit', doubt) for doubt in doubts if doubt)

@@ -28,6 +28,8 @@ from .variance_components import FIXED, Likelihood, Posterior, Prior, most_proba
 _LINE, _PLACE, _FLAWS = slice(0, COEFFICIENTS), slice(COEFFICIENTS, COEFFICIENTS + 3), slice(COEFFICIENTS + 3, None)
 #: The linear model holds for steps up to this many radians of a source, and twice as many nepers of a level.
 _LONGEST_STEP = 0.25
+#: In nepers. A linear step on the level of a path that carries nothing can be of any size.
+_LARGEST_FLAW = 1.0
 #: For the error bars, the log spreads of the sensors and the flaws rise by at most this many standard deviations.
 _SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
 #: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
@@ -243,14 +245,15 @@ class JointModel:
         steps = coordinates.mixing @ mean[self._moves] - coordinates.present
         line_step = self.lines(posterior) - self.evidence.lines
         levels = line_step[:2] - np.median(line_step[:2], axis=1, keepdims=True)
+        unmodelled = _FLAWS if self.refines_positions else slice(_PLACE.start, None)
+        flaws = np.einsum('qksc,qc->qks', self.effects[..., unmodelled], self.local(mean)[:, unmodelled])
+        flaws = (flaws + self.trends.effects @ mean[self._trends]).swapaxes(0, 1)
+        flaws[:2] = flaws[:2].clip(-_LARGEST_FLAW, _LARGEST_FLAW)
         share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *steps[coordinates.kinds != RANGE], *levels.ravel() / 2]).max()
 
         def towards(target: Array, before: Array | None) -> Array:
             return share * target + (0 if before is None else (1 - share) * before)
 
-        unmodelled = _FLAWS if self.refines_positions else slice(_PLACE.start, None)
-        flaws = np.einsum('qksc,qc->qks', self.effects[..., unmodelled], self.local(mean)[:, unmodelled])
-        flaws = (flaws + self.trends.effects @ mean[self._trends]).swapaxes(0, 1)
         scenes = list(fit.scenes)
         for index, own in self.paths.items():
             scene = scenes[index]

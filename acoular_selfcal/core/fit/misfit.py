@@ -1,27 +1,49 @@
-"""How much of a recording the model leaves unexplained."""
+"""How much of a recording the model leaves unexplained: the one measure of misfit that is shown and judged."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import power, ratio
+from ..arrays import Array, power, ratio
+from ..interpolation import interpolated_rows
+from ..model.covariance import Field
 from .state import Fit
 
 
-def unexplained_share(fit: Fit) -> float:
-    """Return the median share of the cross-spectra that neither the model nor sampling explains.
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """The unexplained share without the gains and with them, per bin of the problem (2, F) and per channel (2, Q)."""
 
-    It is taken in plain least squares, which the noise level does not sway.
+    per_bin: Array
+    per_channel: Array
+
+    @property
+    def typical(self) -> float:
+        """The median over the bins, with the gains."""
+        return float(np.median(self.per_bin[1]))
+
+
+def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
+    """Return the share of the squared coherences that neither the model nor sampling explains.
+
+    It is taken in plain least squares without the diagonal, which the noise level does not sway. Given `fields`
+    spare the fit's own assessment.
     """
-    shares = []
+    left, total = np.zeros((2, *fit.logs.shape)), np.zeros(fit.logs.shape)
     for index, band in enumerate(fit.bands):
-        own = np.zeros(len(band.bins))
-        for rows, model in fit.models(index):
-            scale = 1 / band.levels[rows]
+        for rows, model in fit.models(index, fields[index] if fields else fit.assessments[index].field):
+            scale = np.sqrt((band.averages[rows, None] > 0) / band.levels[rows])
             scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(model.size))
-            left, total = ((power(matrix) * scale).sum(axis=(1, 2)) for matrix in (model.csm - model.matrix, model.csm))
-            chance = ratio(model.size**2, band.averages[rows])
-            own[rows] = ratio((left - chance).clip(0), total).clip(0, 1) * (band.averages[rows] > 0)
-        shares.append(own)
-    medians = [
-        np.median(own[band.averages > 0]) for own, band in zip(shares, fit.bands, strict=True) if band.averages.any()
-    ]
-    return float(np.median(medians))
+            measured, modelled, undone = model.csm * scale, model.matrix * scale, np.exp(-fit.logs[rows])
+            plain = modelled * undone[:, :, None] * undone.conj()[:, None]
+            plain *= ratio(np.vecdot(plain, measured).real.sum(axis=1).clip(0), power(plain).sum(axis=(1, 2)))[
+                :, None, None
+            ]
+            chance = ratio(model.size, band.averages[rows, None])
+            left[:, rows] += [power(measured - one).sum(axis=2) - chance for one in (plain, modelled)]
+            total[rows] += power(measured).sum(axis=2)
+    frequencies = fit.bands[0].problem.frequencies
+    per_bin = interpolated_rows(
+        frequencies[fit.bands[0].bins], frequencies, ratio(left.sum(axis=2), total.sum(axis=1)).T
+    )
+    return Misfit(per_bin.T.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1))

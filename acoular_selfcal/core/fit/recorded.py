@@ -16,8 +16,11 @@ _NOTE = Finding('direct_sound', 'Reflections were removed before the fit: the ga
 
 def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estimate:
     """Return the estimate of the `direct` problem for the bins of the original one."""
+    misfits = estimate.misfits
+    if misfits is not None:
+        misfits = interpolated_rows(direct.frequencies, problem.frequencies, misfits[0].T).T, misfits[1]
     if not estimate.solved.any():
-        return replace(no_estimate(problem, *estimate.doubts), bad_channels=estimate.bad_channels)
+        return replace(no_estimate(problem, *estimate.doubts), bad_channels=estimate.bad_channels, misfits=misfits)
     known, wanted = direct.frequencies[estimate.solved], problem.frequencies
 
     def spread(values: Array | None) -> Array:
@@ -29,6 +32,7 @@ def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estima
         estimate,
         gains=np.exp(spread(np.log(np.abs(estimate.gains))) + 1j * phases),
         phases=phases,
+        misfits=misfits,
         solved=(wanted >= known[0]) & (wanted <= known[-1]) & (distance <= 1.01 * (direct.bin_width or 0)),
         std_level=spread(estimate.std_level),
         std_phase=spread(estimate.std_phase),

@@ -11,7 +11,7 @@ from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
 from .anchors import BROADBAND, empty_fit
-from .misfit import unexplained_share
+from .misfit import misfit_of
 from .search import Search
 from .selection import improvement
 from .state import Fit
@@ -76,7 +76,7 @@ def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
     if size > _SMALL_ARRAY or not any(counts):
         return False
     if len(problem.frequencies) >= BROADBAND:
-        return not fit.is_consistent() and (not share or unexplained_share(fit) > share)
+        return not fit.is_consistent() and (not share or misfit_of(fit).typical > share)
     # Enough sources can mimic wrong phases, so a crowded scene is suspect even if it fits.
     return not fit.is_consistent() or (problem.num_sources is None and max(counts) > size / 2)
 

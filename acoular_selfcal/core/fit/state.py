@@ -109,11 +109,11 @@ class Fit:
         misfits = [a.misfit[band.averages > 0] for band, a in zip(self.bands, self.assessments, strict=True)]
         return not self.is_consistent() and float(np.median(np.concatenate(misfits))) > 2
 
-    def models(self, index: int) -> Iterator[tuple[Array, Model]]:
+    def models(self, index: int, field: Field) -> Iterator[tuple[Array, Model]]:
         """Yield batches of rows, each with one take's model there."""
         for rows in batches(np.arange(len(self.logs)), self.logs.shape[1] ** 2):
             batch = Batch(self.bands[index], rows, self.scenes[index], self.logs, self.slowness)
-            yield rows, batch.model(self.assessments[index].field[rows])
+            yield rows, batch.model(field[rows])
 
     def changed(self, **changes: object) -> 'Fit':
         """Return a fit that goes on from the improved fields."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance
+from ..findings import Finding
 from ..fit.alignment import ORDINARY_DELAY, sample_time
 from ..fit.state import Fit
 
@@ -15,26 +16,7 @@ def late_samples(fit: Fit) -> Array:
     return (np.median(fit.lines[2]) - fit.lines[2]) / (2 * np.pi * problem.frequencies[-1] * sample_time(problem))
 
 
-def has_grouped_delays(fit: Fit) -> bool:
-    """Whether the delays take a few values only, or repeat in blocks or cycles of the channel number."""
-    late = late_samples(fit)
-    size = len(late)
-    if late.std() < 0.2:
-        return False
-    gaps = np.argsort(np.diff(np.sort(late)))[::-1]
-    ranks = np.argsort(np.argsort(late))
-    clusters = [(np.searchsorted(np.sort(gaps[:count]), ranks), 0.03) for count in (1, 2) if size > 3 * count]
-    numbers = np.arange(size)
-    cycles = [(labels, 0.25) for step in (2, 3, 4, 8, 16, 32) for labels in (numbers % step, numbers // step)]
-    for labels, allowed in clusters + cycles:
-        counts = np.bincount(labels)
-        within = np.sum((late - (np.bincount(labels, late) / counts)[labels]) ** 2)
-        if size - len(counts) >= max(size / 2, 4) and within / (size - len(counts)) < allowed * late.var():
-            return True
-    return False
-
-
-def misplaced_channels(fit: Fit) -> dict[int, str]:
+def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     """Return swapped pairs, and single channels that the sources do not explain, each with its reason."""
     size = fit.logs.shape[1]
     if size < 6:
@@ -49,7 +31,8 @@ def misplaced_channels(fit: Fit) -> dict[int, str]:
     if not len(suspects) or strange.sum() > size / 3:
         return {}
 
-    named: dict[int, str] = {}
+    named: dict[int, Finding] = {}
+    remedy = 'exchange their cables, or their places in the geometry'
     trusted = np.setdiff1d(everyone, suspects)
     if len(trusted) >= 3:
         # A channel's partner need not be a suspect itself: its signal may happen to suit its place, too.
@@ -67,13 +50,15 @@ def misplaced_channels(fit: Fit) -> dict[int, str]:
             only_delays = delayed[pair].all() and (delayed.sum() == 2 or np.abs(late[pair]).min() > ORDINARY_DELAY)
             if other != channel and suits and (better > max(0.02, 2 * typical) or (only_delays and better > -0.01)):
                 named |= {
-                    int(one): f'swapped with {{channel:{two}}}: exchange their cables, or their places in the geometry'
+                    int(one): Finding('swapped_channels', f'swapped with {{channel:{two}}}: {remedy}')
                     for one, two in (pair, pair[::-1])
                 }
     lost = (mismatch > max(0.25, 8 * typical)) | ((np.abs(late) > ORDINARY_DELAY) & (mismatch > max(0.1, 8 * typical)))
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
     # In a few bins, a channel can sit where the sources cancel.
-    return {int(channel): reason for channel in np.flatnonzero(lost) if len(fit.logs) >= 6} | named
+    return {
+        int(channel): Finding('misplaced_channel', reason) for channel in np.flatnonzero(lost) if len(fit.logs) >= 6
+    } | named
 
 
 def _compare(fit: Fit, channels: Array, places: Array, partners: Array) -> tuple[Array, Array]:

@@ -1,0 +1,142 @@
+"""When each source reaches each channel, measured without any geometry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, diagonals, power, ratio
+from ..fit.alignment import spread_bins
+from ..fit.scene import COMPACT, Space
+from ..fit.state import BROADBAND, Fit
+from ..model.phasors import phasors
+from ..problem import Problem, Take
+
+#: One source dominates a take if its delays alone explain this share of the coherence between the channels.
+_DOMINANT = 0.8
+#: Delays are sought in steps of this many radians at the top of the band, and at most this many steps each way.
+_STEP, _MOST_STEPS = 0.5, 3000
+#: In seconds: the shortest span in which to seek delays, which holds any array of 1 m, whatever its stated unit.
+_LEAST_SPAN = 4e-3
+#: A model whose arrivals differ from those in still air by more than this, in radians, has a flow or a body in it.
+_STILL_AIR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """The arrival times of S sources."""
+
+    #: In seconds, up to a constant for each source, (S, Q).
+    times: Array
+    #: The stated position or direction of each source, or NaN, (3, S).
+    known: Array
+    #: By how many nepers each channel hears each source louder at the top of the band than at its foot, (S, Q).
+    brightness: Array | None = None
+
+
+def has_arrivals(problem: Problem) -> bool:
+    """Whether there are microphones in still air, and the octave or more that a time of arrival needs."""
+    frequencies, manifold = problem.frequencies, problem.manifold
+    if len(frequencies) < BROADBAND or frequencies[-1] < 2 * frequencies[0] or manifold.sensors.has_velocity:
+        return False
+    space, top = Space(manifold), frequencies[-1:]
+    points = manifold.grid[:, :: max(manifold.grid.shape[1] // 7, 1)]
+    turned = space.steering(top, points)[0] * phasors(top, space.travel_times(points))[0].conj()
+    return space.radius > 0 and bool(np.abs(np.angle(turned * turned[:1].conj())).max() < _STILL_AIR)
+
+
+def measured_arrivals(problem: Problem, only_clear: bool) -> Arrivals | None:
+    """Return those of the strongest source in each take, or with `only_clear` in each take that it dominates."""
+    found = [(take, _strongest(problem, take, _DOMINANT * only_clear)) for take in problem.takes]
+    found = [(take, times) for take, times in found if times is not None]
+    if 2 * len(found) <= len(problem.takes):
+        return None
+    known = [take.known_sources if take.known_sources.shape[1] == 1 else np.full((3, 1), np.nan) for take, _ in found]
+    return Arrivals(
+        np.array([times for _, times in found]),
+        np.hstack(known) * (1 if only_clear else np.nan),
+        np.array([_brightness(take) for take, _ in found]) if only_clear else None,
+    )
+
+
+def fitted_arrivals(fit: Fit) -> Arrivals | None:
+    """Return those that a fit implies, if its sources are few enough to be real."""
+    if max(scene.count for scene in fit.scenes) > COMPACT:
+        return None
+    space, problem = fit.bands[0].space, fit.bands[0].problem
+    points = np.hstack([scene.positions for scene in fit.scenes])
+    is_known = np.concatenate([np.arange(scene.count) < scene.num_known for scene in fit.scenes])
+    late = -fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
+    return Arrivals(space.travel_times(points).T + late, np.where(is_known, space.located(points)[0], np.nan))
+
+
+def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None:
+    """Return the delays (Q) whose wave best matches the coherences, if it explains enough of them."""
+    usable = np.arange(len(problem.frequencies)) if take.usable is None else np.flatnonzero(take.usable)
+    if len(usable) < BROADBAND:
+        return None
+    size = take.csm.shape[1]
+    bins = usable[spread_bins(len(usable), size)]
+    # A few bins are enough to see that several sources share the take.
+    if least_share and _largest_share(_coherences(take, bins[len(bins) // 2 :: 8])) < least_share:
+        return None
+    frequencies, coherences = problem.frequencies[bins], _coherences(take, bins)
+    step = _STEP / (2 * np.pi * frequencies[-1])
+    span = max(2 * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound, _LEAST_SPAN)
+    steps = int(min(span / step, 0.5 / np.diff(problem.frequencies).min() / step, _MOST_STEPS))
+    lags = np.arange(-steps, steps + 1) * step
+    probes = phasors(lags, frequencies).conj().astype(np.complex64)
+
+    # The channels join one by one, so that all follow the same source. Then each is set against all the others.
+    order = np.argsort(-power(coherences).sum(axis=(0, 2)).round(3), kind='stable')
+    waves, times = np.zeros((len(bins), size), np.complex64), np.zeros(size)
+    waves[:, order[0]] = 1
+    for channels in [*np.split(order, 2 ** np.arange(np.log2(size)).astype(int))[1:], *np.array_split(order, 3)]:
+        beams = (coherences[:, channels] @ waves[..., None])[..., 0]
+        times[channels], waves[:, channels] = _peaks(beams, probes, lags, frequencies)
+    # At the lowest frequencies all sources look alike.
+    upper = slice(len(bins) // 2, None)
+    matched = np.vecdot(waves, (coherences @ waves[..., None])[..., 0]).real[upper].clip(0)
+    share = ratio((matched**2).sum() / size / (size - 1), power(coherences[upper]).sum())
+    return times if share >= least_share else None
+
+
+def _brightness(take: Take) -> Array:
+    """Return the log level (Q) of the coherent sound in the upper half of the bins, less that in the lowest quarter."""
+    usable = np.arange(len(take.csm)) if take.usable is None else np.flatnonzero(take.usable)
+    bins = usable[spread_bins(len(usable), take.csm.shape[1])]
+    coherent = power(_coherences(take, bins)).sum(axis=2) * diagonals(take.csm)[bins]
+    levels = np.log(coherent + np.finfo(float).tiny) / 2
+    levels -= levels.mean(axis=1, keepdims=True)
+    return np.median(levels[len(bins) // 2 :], axis=0) - np.median(levels[: len(bins) // 4], axis=0)
+
+
+def _coherences(take: Take, bins: Array) -> Array:
+    """Return the complex coherences (F, Q, Q), without the diagonal."""
+    csm = take.csm[bins]
+    scale = np.sqrt(ratio(1.0, diagonals(csm)))
+    return (csm * scale[:, :, None] * scale[:, None] * (1 - np.eye(csm.shape[1]))).astype(np.complex64)
+
+
+def _largest_share(coherences: Array) -> float:
+    """Return the share of the coherences that one wave of any shape explains in each bin."""
+    size = coherences.shape[1]
+    vectors = coherences[np.arange(len(coherences)), :, power(coherences).sum(axis=1).argmax(axis=1), None]
+    for _ in range(4):
+        vectors = coherences @ ratio(vectors, np.linalg.norm(vectors, axis=1, keepdims=True)) + vectors / size
+    return float(ratio(power(vectors).sum() * size / (size - 1), power(coherences).sum()))
+
+
+def _peaks(beams: Array, probes: Array, lags: Array, frequencies: Array) -> tuple[Array, Array]:
+    """Return the delay (M) of each of the (F, M) cross-spectra, and its line of phase as phasors (F, M).
+
+    The envelope's peak is refined by a line through the phases, so that a sensor's own phase does not shift it.
+    """
+    times = lags[np.abs(probes @ beams).argmax(axis=0)]
+    weights, centred = np.abs(beams), 2 * np.pi * frequencies[:, None]
+    centred = centred - ratio((weights * centred).sum(axis=0), weights.sum(axis=0))
+    for _ in range(2):
+        left = beams * phasors(frequencies, times).conj()
+        left *= np.exp(-1j * np.angle(left.sum(axis=0)))
+        times = times - ratio((centred * left.imag).sum(axis=0), (weights * centred**2).sum(axis=0))
+    waves = phasors(frequencies, times)
+    return times, waves * np.exp(1j * np.angle((beams * waves.conj()).sum(axis=0)))

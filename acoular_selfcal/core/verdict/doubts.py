@@ -1,0 +1,201 @@
+"""What a recording must show before its correction is applied, whichever set-up won."""
+
+import numpy as np
+
+from ..arrays import DB_PER_NEPER, diagonals, power
+from ..findings import Finding
+from ..fit.anchors import has_bandwidth
+from ..fit.correction import Correction
+from ..fit.lines import line_shapes
+from ..fit.misfit import Misfit
+from ..fit.state import Fit
+from ..fit.trend import Trend
+from ..problem import Problem
+from .pickup import pickup
+
+#: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
+_POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.2
+#: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
+_FAR_OFF = 0.1
+#: Phases that are a smooth trend to this share, and beyond this many radians RMS, are not the sensors' own.
+_ALL_TREND, _LARGE_TREND = 0.9, 0.2
+#: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
+_HARMLESS = 0.025
+
+
+def before_the_gains(fit: Fit, misfit: Misfit) -> Finding | None:
+    """Return why the scene that was found is no basis for a correction, if so."""
+    problem = fit.bands[0].problem
+    if is_tonal(problem) and poor_fit(fit, misfit):
+        return _tone_doubt(problem, f'{100 * misfit.typical:.0f} % of its cross-spectra stay unexplained')
+    return (
+        _may_be_noise(fit)
+        or (pickup(problem, is_flawed=True) if fit.is_flawed() else None)
+        or _too_few_averages(fit)
+        or _mostly_diffuse(fit)
+        or poor_fit(fit, misfit)
+        or _crowded(fit)
+    )
+
+
+def on_the_gains(fit: Fit, correction: Correction) -> Finding | None:
+    """Return why the correction that follows from the fit is in doubt, if so."""
+    return (
+        _tones(fit, correction)
+        or _unconfirmed_phases(fit)
+        or _too_small(fit)
+        or _smooth_phases(correction.fit)
+        or _misplacement(correction.fit)
+    )
+
+
+def _may_be_noise(fit: Fit) -> Finding | None:
+    """In a few bins of a small array, enough sources mimic the chance coherence of an unknown number of averages."""
+    band, size = fit.bands[0], fit.logs.shape[1]
+    guessed = all(take.snapshots_estimated for take in band.problem.takes) and not fit.is_broadband
+    if not guessed or size > 12 or band.problem.num_sources or np.median(fit.assessments[0].misfit) < 0.01:
+        return None
+    coherence = power(band.csm(np.arange(len(band.bins)))) / (band.levels[:, :, None] * band.levels[:, None])
+    if (coherence.sum(axis=(1, 2)).max() - size) / (size * (size - 1)) >= 0.03:
+        return None
+    return Finding(
+        'no_sound',
+        'The channels are so little coherent that this may be sensor noise, and the number of averages is unknown. '
+        'State num_snapshots, or record a louder source.',
+    )
+
+
+def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
+    """Return a doubt if the model leaves much of the recording unexplained."""
+    is_reverberant = any(
+        scene.diffuse and not take.is_direct for scene, take in zip(fit.scenes, fit.bands[0].problem.takes, strict=True)
+    )
+    if misfit.typical <= (_POOR_FIT_IN_A_ROOM if is_reverberant else _POOR_FIT):
+        return None
+    return Finding(
+        'poor_fit',
+        f'The sources leave {100 * misfit.typical:.0f} % of the cross-spectra unexplained. Either the sound field is '
+        'more than this array separates, with many sources or strong reflections, or the geometry or the channel order '
+        'is wrong. A few takes of one loudspeaker close to the array would decide.',
+    )
+
+
+def _crowded(fit: Fit) -> Finding | None:
+    """So many sources leave an array nothing to check them with, unless they fit exactly."""
+    size, count = fit.logs.shape[1], min(scene.count - scene.num_known for scene in fit.scenes if scene.count)
+    if count < max(size - 1, 2) or not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+        return None
+    return Finding(
+        'too_many_sources',
+        f'{count} sources at once are more than {size} channels separate in this sound field. Record one at a time.',
+    )
+
+
+def is_tonal(problem: Problem) -> bool:
+    """Whether the sound is known to consist of single lines of the spectrum."""
+    return problem.bin_width is not None and not has_bandwidth(problem)
+
+
+def _tones(fit: Fit, correction: Correction) -> Finding | None:
+    """A tone's reflections are coherent with it, so only other tones or takes can tell them from gains."""
+    problem = fit.bands[0].problem
+    if not is_tonal(problem):
+        return None
+    size = float(np.sqrt(2 * correction.logs.var(axis=2).mean()))
+    scatter = np.sqrt(
+        (correction.readings.logs - line_shapes(correction.fit.ramp) @ correction.lines).var(axis=1).mean()
+    )
+    is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or (_count_tones(problem) > 2 and scatter < size / 2)
+    if size < _HARMLESS or is_confirmed:
+        return None
+    level, phase = correction.logs.std(axis=2).mean(axis=1)
+    return _tone_doubt(problem, f'it misses the model by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°')
+
+
+def _count_tones(problem: Problem) -> int:
+    return 1 + int(np.sum(np.diff(problem.frequencies) > 2.5 * (problem.bin_width or 0)))
+
+
+def _tone_doubt(problem: Problem, finding: str) -> Finding:
+    count = _count_tones(problem)
+    return Finding(
+        'tones',
+        f'The sound consists of {"one tone" if count == 1 else f"{count} tones"}, and {finding}. That is either the '
+        'array or reflections, which tones cannot tell apart. Record broadband noise or a sweep.',
+    )
+
+
+def _unconfirmed_phases(fit: Fit) -> Finding | None:
+    """Return a doubt if a few bins, which the model does not fit, ask for large phase corrections."""
+    scatter = 1 - np.abs(np.exp(1j * fit.logs.imag).mean(axis=1)).mean()
+    if fit.is_broadband or not fit.is_flawed() or scatter < 0.22:
+        return None
+    return Finding(
+        'unconfirmed_phases',
+        'The phase corrections are large, and the sources still do not fit. Check the geometry and the channel order, '
+        'or calibrate over a wider band.',
+    )
+
+
+def _too_few_averages(fit: Fit) -> Finding | None:
+    """Return a doubt if the matrices have too low a rank to show how many sources there are."""
+    most = max(band.averages.max() for band in fit.bands)
+    if most >= max(5, *(scene.count + 2 for scene in fit.scenes)):
+        return None
+    text = f'With {most:.0f} averages the sources cannot be told apart. Record for longer, or use a smaller block size.'
+    return Finding('too_few_averages', text)
+
+
+def _too_small(fit: Fit) -> Finding | None:
+    """Return a doubt if a few microphones within less than a wavelength must find their sources themselves."""
+    problem = fit.bands[0].problem
+    sensors = problem.manifold.sensors
+    wavelengths = sensors.aperture * problem.frequencies[-1] / problem.manifold.speed_of_sound
+    all_known = all(scene.count == scene.num_known for scene in fit.scenes)
+    if wavelengths > 0.75 or sensors.count > 8 or sensors.has_velocity or all_known or problem.num_sources:
+        return None
+    return Finding(
+        'array_too_small',
+        f'The array is only {wavelengths:.2f} wavelengths wide at the top of the band, so a source that it cannot '
+        'resolve would pass for gain errors. Include higher frequencies, or state the sources or their number.',
+    )
+
+
+def _mostly_diffuse(fit: Fit) -> Finding | None:
+    """Return a doubt if no take has a source that stands out of the diffuse field."""
+    for band, assessment in zip(fit.bands, fit.assessments, strict=True):
+        scale = np.median(band.levels, axis=1)
+        direct = np.mean(diagonals(assessment.field.powers).sum(axis=1) / scale)
+        if direct >= 0.15 * np.mean(assessment.field.diffuse / scale):
+            return None
+    text = 'Nearly all of the sound is diffuse, which says little of the phases. Bring a source closer to the array.'
+    return Finding('diffuse_sound', text)
+
+
+def _smooth_phases(fit: Fit) -> Finding | None:
+    """Return a doubt if the phases that the sources ask for are large, and nothing but a smooth trend."""
+    problem = fit.bands[0].problem
+    flaws = np.concatenate([scene.flaws for scene in fit.scenes if scene.flaws is not None], axis=2).mean(axis=2)
+    trend = Trend((fit.logs + line_shapes(fit.ramp) @ flaws).imag, problem.manifold.sensors)
+    if trend.share < _ALL_TREND or trend.values.std() < _LARGE_TREND or fit.is_anchored:
+        return None
+    return Finding(
+        'smooth_phases',
+        f'The phases vary smoothly across the array by {np.degrees(trend.values.std()):.0f}° RMS, as sensor errors '
+        'rarely do. Either a flow or a temperature is missing from the environment, or the converters are delayed in '
+        'the order of their places. A take in still air would decide.',
+    )
+
+
+def _misplacement(fit: Fit) -> Finding | None:
+    """Return a doubt if the microphones are so far from their stated places that a whole wavelength may be missed."""
+    band, moved = fit.bands[0], fit.bands[0].space.displacements
+    displacement = 0.0 if moved is None else float(np.sqrt(np.mean(moved**2)))
+    if displacement < _FAR_OFF * band.problem.manifold.speed_of_sound / np.median(band.frequencies):
+        return None
+    return Finding(
+        'wrong_geometry',
+        f'The microphones seem to be about {1e3 * displacement:.1f} mm from their stated places along each axis, '
+        'which is too much to refine at these wavelengths. Check the geometry and the channel order, or keep to lower '
+        'frequencies.',
+    )

@@ -1,0 +1,153 @@
+"""The one currency of all rival explanations: how probable the arrival times are, given a set-up.
+
+    time[s, q] = common[s] + travel(source[s], position[q]) + converter[q] + sensor[q] + error[s, q]
+
+The sources are fitted. The last two terms are normal, and their spreads are integrated out under priors that know
+hardware: a few microseconds as a rule, and anything at all in rare cases.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..arrays import Array
+from ..fit import priors
+from ..fit.scene import Space
+from ..model.bound import span
+from ..problem import Problem
+from .arrivals import Arrivals
+
+#: In periods at the top of the band: a sensor's smooth response passes for a delay of this size.
+_RESPONSE = 0.02
+#: The spreads to try, in units of the usual one; the widths of their log-normal priors; and the share of wild cases.
+_SPREADS = np.geomspace(0.2, 3000, 28)
+_SENSOR_WIDTH, _ERROR_WIDTH, _WILD = 0.8, 0.9, 0.01
+#: Errors of the positions repeat from take to take, so further takes than this add no independent evidence.
+_INDEPENDENT_TAKES = 4
+#: The relative error of a wave's speed across the array that temperature and tolerances explain.
+_SPEED = 0.025
+#: An array that is thinner than this share of its width counts as flat.
+_THIN = 0.02
+_ITERATIONS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Setups:
+    """H set-ups that may have given the same arrivals."""
+
+    #: Each channel's position in metres of the stated speed of sound, (H, 3, Q).
+    positions: Array
+    #: The arrivals without the converters' delays, (H, S, Q), and the channels that count, (H, Q).
+    times: Array
+    used: Array
+    #: A factor on the stated distance of the sources, (H).
+    farther: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """How well each set-up does."""
+
+    #: The negative logarithm of the arrivals' probability, (H).
+    cost: Array
+    #: What the sources leave of the arrivals in seconds, (H, S, Q), and the directions (H, S, 3) to them.
+    residuals: Array
+    directions: Array
+    #: The RMS of the part that all sources share, and of the rest, in seconds, (H).
+    shared: Array
+    disputed: Array
+
+
+def usual_delay(problem: Problem) -> float:
+    """Return the usual scatter of the sensors' delays, in seconds."""
+    return max(priors.DELAY.usual, _RESPONSE / problem.frequencies[-1])
+
+
+def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
+    """Fit the sources in each set-up, and return its evidence."""
+    unit, count = usual_delay(problem), len(arrivals.times)
+    residuals, directions, prior_cost, unknowns = _locate(problem, arrivals, setups)
+    counted = residuals * setups.used[:, None]
+    mean = counted.mean(axis=1)
+    shared, disputed = (mean**2).sum(axis=1), ((counted - mean[:, None]) ** 2).sum(axis=(1, 2))
+    freedom = (setups.used.sum(axis=1) - 1 - unknowns).clip(0)
+    # Beyond the independent takes, the disputed squares count as their mean.
+    takes = min(count, _INDEPENDENT_TAKES)
+    disputed_share = (takes - 1) / max(count - 1, 1)
+    errors = _SPREADS**2
+    totals = _SPREADS[:, None] ** 2 * takes + errors
+    by_setup = (slice(None), None, None)
+    costs = freedom[by_setup] * (np.log(2 * np.pi * totals) + (takes - 1) * np.log(2 * np.pi * errors))
+    costs += (takes * shared[by_setup] / totals + disputed_share * disputed[by_setup] / errors) / unit**2
+    weights = np.outer(_spread_prior(_SENSOR_WIDTH), _spread_prior(_ERROR_WIDTH))
+    cost = prior_cost - logsumexp(-costs / 2, axis=(1, 2), b=weights)
+    # The arrivals of a channel that does not count may be anywhere within the array's reach.
+    reach = np.ptp(arrivals.times, axis=1).max() / unit + 10
+    cost += (setups.used.shape[1] - 1 - unknowns - freedom).clip(0) * takes * np.log(2 * reach)
+    spare = np.maximum(freedom, 1)
+    return Evidence(cost, residuals, directions, np.sqrt(shared / spare), np.sqrt(disputed / spare / max(count - 1, 1)))
+
+
+def _spread_prior(width: float) -> Array:
+    usual = np.exp(-0.5 * (np.log(_SPREADS) / width) ** 2)
+    return (1 - _WILD) * usual / usual.sum() + _WILD / len(_SPREADS)
+
+
+def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array, Array, Array, float]:
+    """Return the residuals, the directions, the cost (H) of unusual sources, and the unknowns of each source.
+
+    With direction cosines a and curvature k = 1 / range, the way to a channel at x is ``sqrt(1 - 2k a·x + k²x²) / k``.
+    The length of a is free, but should be 1, or at most 1 for a flat array. Both priors have Student's tails.
+    """
+    manifold, space = problem.manifold, Space(problem.manifold)
+    axes = span(manifold.sensors.positions - space.centre, _THIN)
+    rank, ways = axes.shape[1], setups.times * manifold.speed_of_sound
+    used = (setups.used / setups.used.sum(axis=1, keepdims=True))[:, None]
+    places = (axes.T @ (setups.positions - setups.positions.mean(axis=2, keepdims=True)))[:, None]
+    squares = (places**2).sum(axis=2)
+    radius = np.sqrt(squares.mean(axis=2)) + 1e-12
+    usual = 1 / np.hypot(priors.SOURCE_RANGE, 3 * radius)
+    if not manifold.far_field:
+        usual = np.median(1 / space.ranges(manifold.grid)) / setups.farther[:, None]
+    width, noise = usual * (1.5 if manifold.far_field else 0.5), usual_delay(problem) * manifold.speed_of_sound
+
+    def centred(values: Array, weights: Array = used) -> Array:
+        return values - (values * weights).sum(axis=-1, keepdims=True)
+
+    known = arrivals.known - (0 if manifold.far_field else space.centre)
+    is_free, ranges = np.isnan(known[0]), np.linalg.norm(known, axis=0)
+    is_movable = np.column_stack([is_free] * rank + [is_free | manifold.far_field])
+    values = np.zeros((*ways.shape[:2], rank + 1))
+    values[..., :rank] = np.nan_to_num(axes.T @ known / ranges).T
+    values[..., rank] = np.where(is_movable[:, rank], usual, 1 / ranges)
+    for iteration in range(_ITERATIONS + 1):
+        cosines, curvature = values[..., :rank], values[..., rank:] * (iteration > 0)
+        lead = (cosines[:, :, None] @ places)[:, :, 0]
+        stretch = np.sqrt((1 - 2 * curvature * lead + curvature**2 * squares).clip(1e-3))
+        travel = (curvature * squares - 2 * lead) / (1 + stretch)
+        residuals = centred(ways - travel)
+        length = np.linalg.norm(cosines, axis=2) + 1e-12
+        excess = (length - 1).clip(-np.inf if rank == 3 else 0) * (iteration > 0)
+        surprises = np.stack([excess / _SPEED, (values[..., rank] - usual) / width], axis=2) * is_movable[:, -2:]
+        if iteration == _ITERATIONS:
+            break
+        slopes = np.concatenate([-places / stretch[:, :, None], ((squares - travel**2) / 2 / stretch)[:, :, None]], 2)
+        slopes = centred(slopes, used[:, None]) * setups.used[:, None, None]
+        rows = np.zeros((*values.shape[:2], 2, rank + 1))
+        rows[..., 0, :rank], rows[..., 1, rank] = cosines * ((excess != 0) / length / _SPEED)[..., None], 1 / width
+        pulls = rows.swapaxes(2, 3) * (noise**2 * 4 / (3 + surprises**2))[:, :, None]
+        # The range is let go in the first steps, or a stated one would hold it in a local optimum.
+        pulls[..., 1] = np.where(
+            iteration < 3, np.minimum(pulls[..., 1], (noise * radius)[..., None] ** 2 / width[..., None]), pulls[..., 1]
+        )
+        matrix = (slopes @ slopes.swapaxes(2, 3) + pulls @ rows) * (is_movable[:, None] & is_movable[..., None])
+        matrix += np.eye(rank + 1) * (1e-3 * noise) ** 2
+        target = (slopes @ residuals[..., None] - pulls @ surprises[..., None]) * is_movable[..., None]
+        values += np.linalg.solve(matrix, target)[..., 0]
+        values[..., rank] = values[..., rank].clip(0, 1.5 / radius)
+
+    bending = centred(squares - lead**2)[0].std(axis=1).mean() / 2 * width[0, 0] * np.sqrt(ways.shape[2])
+    unknowns = is_free.mean() * rank + is_movable[:, rank].mean() * bending**2 / (bending**2 + noise**2)
+    costs = 2 * np.log1p(surprises**2 / 3).sum(axis=(1, 2)) * min(_INDEPENDENT_TAKES / len(is_free), 1)
+    return residuals / manifold.speed_of_sound, cosines @ axes.T, costs, float(unknowns)

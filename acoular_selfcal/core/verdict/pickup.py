@@ -1,0 +1,87 @@
+"""Recognise electrical pick-up: a signal that reaches all channels at the same instant, past the sensors.
+
+Over many bins, sound from any other direction than the array's axis averages out of the cross-spectra. What is left
+is ``a aᵀ``, with the strength a of the pick-up in each channel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
+from ..findings import Finding
+from ..fit.alignment import spread_bins
+from ..fit.state import BROADBAND
+from ..model.bound import span
+from ..problem import Problem, Take
+
+#: With less than this share of the power, a common signal hardly moves the gains.
+_LEAST_SHARE = 0.1
+#: It must keep its phase in this many stretches of the band, to within so many radians.
+_STRETCHES, _IN_PHASE = 4, 0.25
+#: In nepers, about 0.3 dB: with more alike levels, the common signal can do little harm.
+_ALIKE = 0.035
+#: In radians: no loudspeaker is aimed so well, and no sensors are matched so well, as to give less phase than this.
+_EXACT = 0.004
+#: The mean over the band keeps at most this many times the phase that changes from one bin to the next.
+_LEAK = 2.0
+#: Below this share of the power, a common signal is not the only one in its take.
+_ALONE = 0.8
+
+
+class _Common(NamedTuple):
+    #: Its share of the power, the scatter of its log levels between the channels, and whether it has no phase at all.
+    share: float
+    scatter: float
+    is_exact: bool
+
+
+def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
+    """Return a doubt if a take holds a common signal that is no sound. With even levels, only if the fit `is_flawed`."""
+    sensors, frequencies = problem.manifold.sensors, problem.frequencies
+    wavelengths = frequencies[-1] * sensors.aperture / problem.manifold.speed_of_sound
+    if len(frequencies) < BROADBAND or sensors.has_velocity or wavelengths < 0.7:
+        return None
+    found = [common for take in problem.takes if (common := _common_signal(take))]
+    # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
+    is_certain = span(sensors.positions, 0.3).shape[1] == 3 or sum(one.share < _ALONE for one in found) > 1
+    is_stated = any(take.known_sources.size for take in problem.takes)
+    for common in found:
+        if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
+            other = '' if is_certain else ', or a source exactly on the axis: a take with it elsewhere would decide'
+            return Finding(
+                'electrical_pickup',
+                f'{100 * common.share:.0f} % of the signal reaches all channels at the same instant, with levels that '
+                f'differ by {DB_PER_NEPER * common.scatter:.1f} dB RMS. That is electrical pick-up{other}. Check the '
+                'supply, the grounding and the cables, or play the sound louder.',
+            )
+    return None
+
+
+def _common_signal(take: Take) -> _Common | None:
+    count, size = take.csm.shape[:2]
+    csm = take.csm[count // 4 + spread_bins(count - count // 4, size)]
+    csm *= ratio(1.0, diagonals(csm).mean(axis=1))[:, None, None] * (1 - np.eye(size))
+    means = np.array([part.mean(axis=0) for part in np.array_split(csm, _STRETCHES)])
+    strengths = _strengths(means.real.mean(axis=0))
+    common = np.outer(strengths, strengths) * (1 - np.eye(size))
+    share, norm = float(np.mean(strengths**2)), np.sum(common**2)
+    if share < _LEAST_SHARE or strengths.min() < 0.05 * strengths.max():
+        return None
+    scales = np.tensordot(means.real, common, 2) / norm
+    departure = power(means - scales[:, None, None] * common).sum() / np.sum(scales**2) / norm
+    if scales.min() < 0.2 or departure > _IN_PHASE**2 / min(share, 0.5):
+        return None
+    phase = np.sqrt(np.sum(means.imag.mean(axis=0) ** 2) / norm)
+    # The part of the phases that changes from bin to bin is other sound, which never quite averages out.
+    leak = np.sqrt(np.sum(np.diff(csm.imag, axis=0) ** 2, axis=(1, 2)).mean() / 2 / norm)
+    return _Common(share, float(np.log(strengths).std()), bool(phase < _EXACT + _LEAK * leak))
+
+
+def _strengths(hollow: Array) -> Array:
+    """Return the a ≥ 0 for which ``a aᵀ`` is nearest to a symmetric matrix, its diagonal aside."""
+    strengths = np.sqrt(hollow.mean(axis=1).clip(0))
+    for _ in range(20):
+        better = ratio(hollow @ strengths, np.sum(strengths**2) - strengths**2).clip(0)
+        strengths = np.sqrt(strengths * better)
+    return strengths

@@ -1,0 +1,150 @@
+"""Weigh rivals where no source dominates, or no band gives arrival times: fit each changed problem anew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, diagonals, power, ratio
+from ..fit.anchors import empty_fit
+from ..fit.misfit import misfit_of
+from ..fit.scan import Scanner
+from ..fit.scene import COMPACT
+from ..fit.search import Search
+from ..fit.state import Fit
+from ..fit.trend import without_tilt
+from ..model.manifold import Manifold, Sensors, spherical_waves
+from ..model.phasors import phasors
+from ..problem import Problem
+from . import rivals
+from .arrivals import fitted_arrivals, has_arrivals, measured_arrivals
+from .doubts import is_tonal, poor_fit
+from .evidence import usual_delay
+from .rivals import STATED, Rival
+from .ruling import Ruling, named, rank, repaired, rule, undecided
+
+#: The budget: no more rivals than this are fitted, each by one search.
+_MOST_REFITS = 4
+#: A fit is beyond suspicion below this misfit, and with phases that scatter less than drifted sensors', in radians.
+_GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
+#: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
+_LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
+#: The flaws of a fit fill only this many independent patterns, however large the array is.
+_PATTERNS = 12
+#: In log-probability: the price of a source, and the margin of a clear winner.
+_SOURCE, _MARGIN = 2.0, 1.5
+
+
+def second_opinion(fit: Fit, scanner: Scanner) -> Ruling:
+    """Return what a rival makes of a fit with a large misfit or large phases. Its delays ask for a new fit."""
+    problem, misfit = fit.bands[0].problem, misfit_of(fit).typical
+    # In a room, a tone suits one wrong set-up or another by chance.
+    if is_tonal(problem):
+        return Ruling()
+    if misfit > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES:
+        scores = {STATED: _cost(fit)}
+        for rival in _shortlist(fit, scanner)[:_MOST_REFITS]:
+            first = empty_fit(changed(problem, rival))
+            trial = Search(first).run(first)
+            if any(scene.count for scene in trial.scenes) and not poor_fit(trial, misfit_of(trial)):
+                scores[rival] = _cost(trial) - np.log(rival.odds)
+        best, *others = sorted(scores, key=scores.__getitem__)
+        if best is not STATED and scores[best] < scores[STATED] - _MARGIN:
+            if close := [one for one in others if scores[one] < scores[best] + _MARGIN and one.code != best.code]:
+                return Ruling(doubt=undecided([best, *close], 2))
+            return Ruling(best.delays, notes=(repaired(best, 2),)) if best.is_repairable else named(problem, best)
+    late = fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
+    if without_tilt(late, problem.manifold.sensors).std() > 2.5 * usual_delay(problem) and has_arrivals(problem):
+        arrivals = None if poor_fit(fit, misfit_of(fit)) else fitted_arrivals(fit)
+        return Ruling() if arrivals is None else rule(problem, arrivals)
+    return Ruling()
+
+
+def changed(problem: Problem, rival: Rival) -> Problem:
+    """Return the problem as the rival has it."""
+    problem, manifold = without_delays(problem, rival.delays), problem.manifold
+    if rival.sign < 0:
+        return replace(problem, takes=tuple(replace(take, csm=take.csm.conj()) for take in problem.takes))
+    if rival.positions is None and rival.scale == rival.farther == 1:
+        return problem
+    stated = manifold.sensors.positions
+    positions = (stated if rival.positions is None else rival.positions) * rival.scale
+    is_same = (positions[:, :, None] == stated[:, None]).all(axis=0)
+    if rival.farther == 1 and is_same.any(axis=1).all() and not manifold.sensors.has_velocity:
+        return replace(problem, manifold=manifold.select(is_same.argmax(axis=1)))
+    sensors, speed = replace(manifold.sensors, positions=positions), manifold.speed_of_sound
+    if manifold.far_field:
+        return replace(problem, manifold=Manifold.of_plane_waves(sensors, manifold.grid, speed))
+    centre = positions.mean(axis=1, keepdims=True)
+    grid = centre + (manifold.grid - stated.mean(axis=1, keepdims=True)) * rival.farther
+    takes = tuple(replace(take, known_sources=np.zeros((3, 0))) for take in problem.takes)
+    return replace(problem, takes=takes, manifold=Manifold(sensors, grid, False, speed, _monopoles(sensors, speed)))
+
+
+def without_delays(problem: Problem, delays: Array | None) -> Problem:
+    """Return the problem with the channels' delays (Q), in seconds, taken out of its cross-spectra."""
+    if delays is None:
+        return problem
+    takes = []
+    for take in problem.takes:
+        turns = phasors(problem.frequencies if take.centroids is None else take.centroids, -delays)
+        takes.append(replace(take, csm=take.csm * turns[:, :, None] * turns.conj()[:, None], snapshots=None))
+    return replace(problem, takes=tuple(takes), removed_delays=delays)
+
+
+def _monopoles(sensors: Sensors, speed: float) -> Callable[[Array, Array], Array]:
+    def response(frequencies: Array, points: Array) -> Array:
+        distances = np.linalg.norm(points[:, :, None] - sensors.positions[:, None], axis=0)
+        return spherical_waves(sensors, speed, frequencies, points, distances, distances.mean(axis=1))
+
+    return response
+
+
+def _cost(fit: Fit) -> float:
+    """Return the negative log-probability of a misfit and of phases whose sizes nobody knows beforehand."""
+    patterns = min(fit.logs.shape[1] - 1, _PATTERNS)
+    cost = 2 * np.log(misfit_of(fit).typical + _LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
+    return float(patterns * cost + _SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
+
+
+def _phase_scatter(fit: Fit) -> float:
+    """Return the circular standard deviation of the phases in the lower half of the bins, inverted channels aside."""
+    doubled = np.abs(np.exp(2j * fit.logs.imag[: len(fit.logs) // 2 + 1]).mean(axis=1)).mean()
+    return float(np.sqrt(-2 * np.log(doubled.clip(1e-3, 1))) / 2)
+
+
+def _shortlist(fit: Fit, scanner: Scanner) -> list[Rival]:
+    """Return the rivals that the strongest source alone favours, and those that it cannot judge."""
+    problem = fit.bands[0].problem
+    found = [*rivals.conjugates(problem), *sorted(rivals.units(problem), key=lambda rival: -rival.odds)[:2]]
+    if has_arrivals(problem) and (arrivals := measured_arrivals(problem, only_clear=False)):
+        ranking = [one.rival for one in rank(problem, arrivals, strictly=False)]
+        # A channel that is out of place is found in the fit itself.
+        found += [one for one in ranking[: ranking.index(STATED)] if not one.drops and one.code != 'wrong_unit']
+        return [one for one in found if one.sign > 0 or one is found[0]]
+    return found + _best_shift(problem, scanner)
+
+
+def _best_shift(problem: Problem, scanner: Scanner) -> list[Rival]:
+    """Return the shift of the channels that focuses the strongest wave better than none does, if any."""
+    size = problem.manifold.sensors.count
+    if problem.manifold.sensors.has_velocity:
+        return []
+    shifts = [STATED, *rivals.shifts(replace(problem, wiring=None))]
+    stated = problem.manifold.sensors.positions
+    orders = [
+        np.arange(size),
+        *((stated[:, :, None] == np.asarray(one.positions)[:, None]).all(axis=0).argmax(axis=1) for one in shifts[1:]),
+    ]
+    focus = np.zeros(len(shifts))
+    for row, waves in zip(np.searchsorted(problem.frequencies, scanner.frequencies), scanner.waves, strict=True):
+        scale = np.sqrt(ratio(1.0, diagonals(problem.takes[0].csm[row])))
+        coherence = problem.takes[0].csm[row] * np.outer(scale, scale)
+        strongest = coherence[:, np.argmax(power(coherence).sum(axis=0))]
+        for _ in range(12):
+            strongest = coherence @ strongest / max(np.linalg.norm(strongest), 1e-300)
+        beams = power(waves @ strongest[np.array(orders).T].conj().astype(np.complex64))
+        focus += ratio(beams, power(waves).sum(axis=1, keepdims=True)).max(axis=0) / max(power(strongest).sum(), 1e-300)
+    # Many shifts of a ring or spiral are nearly turns in space, and focus as well. The odds prefer the smallest.
+    best = int(np.argmax(focus * np.array([one.odds for one in shifts]) ** 0.005))
+    return [shifts[best]] if focus[best] > 1.05 * focus[0] else []

@@ -1,0 +1,233 @@
+"""Rival explanations of a large correction. Each unit proposes changed set-ups, with the odds of each beforehand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ..arrays import Array
+from ..findings import channel_list
+from ..fit.alignment import ORDINARY_DELAY, sample_time
+from ..model.bound import span
+from ..problem import Problem
+
+#: The share of measurements that have each kind of fault. Only their order of magnitude matters.
+_CONVERTERS, _FRACTIONAL, _SWAP, _ORDER, _MISPLACED = 0.04, 0.002, 0.005, 0.005, 0.003
+_UNIT, _SCALE, _FLOW, _CONJUGATE = 0.005, 0.005, 0.002, 0.03
+_UNITS = {'millimetres': 1e-3, 'centimetres': 1e-2, 'inches': 0.0254}
+_SAMPLE_RATES = np.array([8, 11.025, 12.8, 16, 22.05, 24, 25.6, 32, 44.1, 48, 51.2, 65.536, 88.2, 96, 102.4, 192]) * 1e3
+#: Log-normal priors, as median in metres and width, on an array's aperture and on the distance of its grid.
+_APERTURE, _DISTANCE = (0.4, 1.2), (2.0, 1.3)
+#: Smaller errors of scale are a matter of temperature, which the fit refines.
+LEAST_SCALE = 0.05
+#: In arrays of more channels than this, only so many of the most conspicuous ones are tried for a fault of their own.
+_SUSPECTS = 8
+#: A delay of n samples is 1 / n times as likely as one of a single sample.
+_DELAY_ODDS = 2 * np.log(ORDINARY_DELAY) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """One explanation of the arrivals."""
+
+    code: str
+    #: A clause that states it with its size, and a sentence with the remedy.
+    claim: str
+    remedy: str
+    #: Its probability before the recording.
+    odds: float
+    #: The channels at fault.
+    channels: tuple[int, ...] = ()
+    #: What it changes: the channels' positions (3, Q) and delays in seconds (Q), a factor on the array's size and one
+    #: on the grid's distance, the sign of all phases, and whether its channels are left out.
+    positions: Array | None = None
+    delays: Array | None = None
+    scale: float = 1.0
+    farther: float = 1.0
+    sign: int = 1
+    drops: bool = False
+
+    @property
+    def is_repairable(self) -> bool:
+        """Whether gains can put it right."""
+        return self.code in ('sensors', 'converter_delays')
+
+
+STATED = Rival('sensors', 'the sensors themselves are delayed', '', 1.0)
+
+
+def suspects(residuals: Array) -> Array:
+    """Return the channels whose (S, Q) residuals stand out most."""
+    return np.sort(np.argsort(-((residuals - np.median(residuals, axis=1)[:, None]) ** 2).sum(axis=0))[:_SUSPECTS])
+
+
+def converter_groups(problem: Problem, conspicuous: Array) -> list[tuple[Array, float]]:
+    """Return the groups (Q) of channels that may share a converter, each with its share of such faults."""
+    numbers, total = _numbers(problem)
+    alone = [numbers == numbers[channel] for channel in conspicuous]
+    widths = [width for width in 2 ** np.arange(1, 7) if 2 * width < total]
+    blocks = [numbers // width == block for width in widths for block in np.unique(numbers[conspicuous] // width)]
+    halves = [numbers >= total // 2, numbers % 2 == 1]
+    cuts = [numbers >= cut for cut in range(2, total - 1, max(total // 16, 1)) if cut != total // 2]
+    shares = (alone, 0.4 / total), (blocks, 0.2 / total), (halves, 0.1), (cuts, 0.05 / max(len(cuts), 1))
+    return [(group, share) for groups, share in shares for group in groups if 0 < group.sum() < len(group)]
+
+
+def late_group(problem: Problem, group: Array, share: float, samples: float, is_whole: bool) -> Rival:
+    """Return the rival in which a group of channels is late by so many samples."""
+    odds = share / _DELAY_ODDS / max(abs(samples), 1)
+    # A delay that is no whole number must also pay for being so finely chosen.
+    odds *= _CONVERTERS if is_whole else _FRACTIONAL * min(8e-6 / sample_time(problem), 1)
+    if group.sum() > len(group) / 2:
+        group, samples = ~group, -samples
+    return late_channels(problem, group * samples, odds)
+
+
+def late_channels(problem: Problem, samples: Array, odds: float | None = None) -> Rival:
+    """Return the rival in which each channel is late by its (Q) samples. By default they are faults of their own."""
+    claims = []
+    for late in np.unique(samples[samples != 0]):
+        channels = np.flatnonzero(samples == late)
+        is_alternate = len(channels) > 3 and (np.diff(_numbers(problem)[0][channels]) == 2).all()
+        names = f'every second channel from {{channel:{channels[0]}}}' if is_alternate else channel_list(channels)
+        verb = 'is' if is_alternate or len(channels) == 1 else 'are'
+        amount = f'{abs(late) * sample_time(problem) * 1e6:.0f} µs'
+        if problem.sample_freq:
+            amount = f'{abs(late):.3g} sample{"" if abs(late) == 1 else "s"} ({amount})'
+        claims.append(f'{names} {verb} {amount} {"late" if late > 0 else "early"}')
+    if odds is None:
+        odds = _CONVERTERS * float(
+            np.prod(1 / _DELAY_ODDS / np.abs(samples[samples != 0]) * min(3 / len(samples), 0.1))
+        )
+    delayed = tuple(np.flatnonzero(samples).tolist())
+    remedy = 'Check the converters.'
+    return Rival(
+        'converter_delays', ', and '.join(claims), remedy, odds, delayed, delays=samples * sample_time(problem)
+    )
+
+
+def multiplexers(problem: Problem) -> Iterator[Rival]:
+    """Yield the ramps of one converter that samples its channels in turn, within one sampling interval."""
+    numbers, total = _numbers(problem)
+    for period in sorted({total, *(width for width in (2, 4, 8, 16, 32) if width < total)}):
+        for sign, word in ((1, 'later'), (-1, 'earlier')) if problem.sample_freq else ():
+            step = sample_time(problem) / period
+            claim = f'a multiplexer makes each channel {step * 1e6:.1f} µs {word} than the last, in groups of {period}'
+            odds = _CONVERTERS * (0.05 if period == total else 0.01)
+            yield Rival(
+                'converter_delays', claim, 'Check the converters.', odds, delays=sign * step * (numbers % period)
+            )
+
+
+def swaps(problem: Problem, conspicuous: Array) -> Iterator[Rival]:
+    """Yield the pairs of channels that may have changed places."""
+    stated = problem.manifold.sensors.positions
+    for pair in combinations(conspicuous.tolist(), 2):
+        positions = stated.copy()
+        positions[:, pair] = stated[:, pair[::-1]]
+        claim = '{{channel:{}}} and {{channel:{}}} are swapped'.format(*pair)
+        remedy = 'Exchange their cables, or their places in the geometry.'
+        yield Rival(
+            'swapped_channels', claim, remedy, 2 * _SWAP / stated.shape[1] / (stated.shape[1] - 1), pair, positions
+        )
+
+
+def shifts(problem: Problem) -> Iterator[Rival]:
+    """Yield the orders in which all channels are shifted by some places, or reversed."""
+    (numbers, total), everywhere = _numbers(problem), (problem.wiring or [problem.manifold.sensors.positions])[0]
+    remedy = 'Put the channels or the geometry into the right order.'
+    for shift in range(-((total - 1) // 2), total // 2 + 1):
+        if shift and (abs(shift) <= 16 or total <= 64 or shift % 8 == 0):
+            claim = f'the channel order is shifted by {abs(shift)}: the first microphone is on input {shift % total}'
+            odds = _ORDER / abs(shift) / (2 * np.log(total))
+            yield Rival('channel_order', claim, remedy, odds, positions=everywhere[:, (numbers - shift) % total])
+    yield Rival(
+        'channel_order', 'the channel order is reversed', remedy, _ORDER / 10, positions=everywhere[:, -1 - numbers]
+    )
+
+
+def misplacements(problem: Problem, conspicuous: Array) -> Iterator[Rival]:
+    """Yield the channels that may be elsewhere than stated."""
+    for channel in conspicuous.tolist():
+        claim, remedy = f'{{channel:{channel}}} is not at its stated position', 'Check its coordinates and its cable.'
+        yield Rival(
+            'misplaced_channel', claim, remedy, _MISPLACED / problem.manifold.sensors.count, (channel,), drops=True
+        )
+
+
+def units(problem: Problem) -> Iterator[Rival]:
+    """Yield the other units in which the geometry or the grid may have been given."""
+    manifold = problem.manifold
+    aperture = manifold.sensors.aperture
+    distance = float(np.median(np.linalg.norm(manifold.grid.T - manifold.sensors.positions.mean(axis=1), axis=1)))
+    for name, factor in _UNITS.items():
+        # So large an array would hear all sources at once only if they stood right on its axis.
+        odds = _UNIT * _likelier(aperture * factor, aperture, *_APERTURE) * 20 ** min(len(problem.takes), 3)
+        claim = f'the geometry is in {name}: the array is {aperture * factor:.3g} m wide, not {aperture:.3g} m'
+        has_grid_too = not manifold.far_field and distance > aperture / 5
+        if odds > _UNIT:
+            yield Rival('wrong_unit', claim, 'Give it in metres.', odds, scale=factor, farther=factor**has_grid_too)
+        odds = _UNIT * _likelier(distance * factor, distance, *_DISTANCE)
+        claim = f'the distance is in {name}: the grid is {distance * factor:.3g} m away, not {distance:.0f} m'
+        if odds > _UNIT and not manifold.far_field and distance * factor > aperture / 10:
+            yield Rival('wrong_unit', claim, 'Give the distance in metres.', odds, farther=factor)
+    if (odds := _UNIT * _likelier(aperture * 1e3, aperture, *_APERTURE)) > _UNIT:
+        claim = f'the geometry is in metres but was read as millimetres: the array is {aperture * 1e3:.3g} m wide'
+        yield Rival('wrong_unit', claim, 'State its unit.', odds, scale=1e3)
+
+
+def scaled(problem: Problem, scale: float) -> Rival:
+    """Return the rival in which sound takes so many times as long to cross the array as stated."""
+    speed, rate = problem.manifold.speed_of_sound / scale, (problem.sample_freq or np.nan) * scale
+    claim = f'sound takes {scale:.2f} times as long to cross the array as stated: the speed of sound is {speed:.0f} m/s'
+    if np.isfinite(rate):
+        usual = _SAMPLE_RATES[np.argmin(np.abs(np.log(_SAMPLE_RATES / rate)))]
+        claim += f', or the sample rate is {f"{usual:.0f}" if abs(usual / rate - 1) < 0.02 else f"about {rate:.0f}"} Hz'
+    claim += ', or the array is that many times as large'
+    remedy = 'Check the sample rate, the speed of sound and the size of the array.'
+    # The odds are those of one step of 3 %, among all scales from a sixth to six.
+    return Rival(
+        'wrong_scale', claim, remedy, _SCALE * 0.03 / 3.6 / max(abs(np.log(scale)), 0.2), scale=scale, farther=scale
+    )
+
+
+def flows(problem: Problem) -> Iterator[Rival]:
+    """Yield uniform flows along the array, which to first order tilt the delays."""
+    positions, speed = problem.manifold.sensors.positions, problem.manifold.speed_of_sound
+    spanned = span(positions - positions.mean(axis=1, keepdims=True), 0.02)
+    for name, axis in zip('xyz', np.eye(3), strict=True):
+        for mach in (
+            np.outer([1, -1], np.geomspace(0.03, 0.3, 9)).ravel() if np.linalg.norm(axis @ spanned) > 0.5 else ()
+        ):
+            claim = f'a flow of about Mach {abs(mach):.2f} runs along {"+" if mach > 0 else "-"}{name}'
+            yield Rival(
+                'flow', claim, 'State it in the environment.', _FLOW / 36, delays=-mach * axis @ positions / speed
+            )
+
+
+def conjugates(problem: Problem) -> Iterator[Rival]:
+    """Yield the other sign of the phases, for cross-spectra that another program computed."""
+    if all(take.window is None for take in problem.takes):
+        claim = 'the cross-spectra have the opposite sign convention, in which waves run towards their sources'
+        yield Rival(
+            'conjugated_spectra', claim, 'Import their complex conjugate, or correct fftSign.', _CONJUGATE, sign=-1
+        )
+
+
+def with_size(rival: Rival, seconds: float, speed: float, sources: int) -> Rival:
+    """Return a misplacement with the distance that the arrivals of so many sources show."""
+    claim = f'{{channel:{rival.channels[0]}}} is {1e3 * seconds * speed:.0f} mm or more from its stated position'
+    if sources == 1:
+        claim += f', or delayed by {1e6 * seconds:.0f} µs, which a take with the source elsewhere would tell apart'
+    return replace(rival, claim=claim)
+
+
+def _numbers(problem: Problem) -> tuple[Array, int]:
+    """Return each channel's place on the recorder, and the number of places."""
+    count = problem.manifold.sensors.count
+    return (np.arange(count), count) if problem.wiring is None else (problem.wiring[1], problem.wiring[0].shape[1])
+
+
+def _likelier(length: float, other: float, median: float, width: float) -> float:
+    return float(np.exp((np.log(other / median) ** 2 - np.log(length / median) ** 2) / 2 / width**2))

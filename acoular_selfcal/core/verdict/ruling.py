@@ -1,0 +1,236 @@
+"""Let the stated set-up compete with its rivals. A clear winner is applied or named; of two close ones, both are."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Array, ratio, robust_variance
+from ..findings import Finding
+from ..fit.alignment import ORDINARY_DELAY, sample_time
+from ..fit.trend import shows_trends, without_tilt
+from ..problem import Problem
+from . import rivals
+from .arrivals import Arrivals
+from .body import scattering_body
+from .evidence import Evidence, Setups, usual_delay, weigh
+from .rivals import STATED, Rival
+
+#: A winner is clear if it has this share of all explanations' probability.
+_CLEAR = 0.8
+#: In units of the usual scatter of the delays, RMS: larger ones are no sensors', nor larger disputes a geometry's.
+_ORDINARY, _AGREED = 4.0, 5.0
+#: A channel that is off by less than this, in the same units, has its position refined.
+_MISPLACED = 6.0
+_COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
+_FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
+_SECOND_TAKE = 'A further take with the source elsewhere would decide.'
+
+
+@dataclass(frozen=True, eq=False)
+class Ruling:
+    """What the arrivals say of the set-up."""
+
+    #: The converters' delays in seconds, (Q), to be taken out before the fit.
+    delays: Array | None = None
+    bad_channels: dict[int, Finding] = field(default_factory=dict)
+    doubt: Finding | None = None
+    notes: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """A rival after the weighing."""
+
+    rival: Rival
+    probability: float
+    #: Whether what it leaves to the sensors and the geometry is usual for them, and the RMS of that in seconds.
+    is_ordinary: bool
+    left: float
+
+
+def rule(problem: Problem, arrivals: Arrivals) -> Ruling:
+    """Decide what is at fault, if anything."""
+    ruling, body = _by_times(problem, arrivals), scattering_body(arrivals)
+    if body is None or ruling.bad_channels:
+        return ruling
+    # A body delays the sound too. Only several sources, or the trend across many channels, tell its part from the gains.
+    if ruling.doubt or not (len(arrivals.times) > 2 or shows_trends(problem.manifold.sensors)):
+        return Ruling(doubt=body)
+    return replace(ruling, notes=(*ruling.notes, body))
+
+
+def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
+    ranking = rank(problem, arrivals)
+    best = ranking[0]
+    alike = [one for one in ranking if _same_outcome(problem, one.rival, best.rival)]
+    others = [one for one in ranking if one not in alike]
+    if not best.is_ordinary and best.rival.is_repairable:
+        return Ruling(doubt=_unexplained(problem, arrivals, best))
+    if sum(one.probability for one in alike) < _CLEAR:
+        return Ruling(doubt=undecided([best.rival, *_runners_up(problem, others)], len(arrivals.times)))
+    if best.rival is STATED:
+        return Ruling()
+    if best.rival.is_repairable:
+        return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
+    return named(problem, best.rival)
+
+
+def named(problem: Problem, rival: Rival) -> Ruling:
+    """Return the ruling for a winner that no gain repairs. Its channels are left out, if enough remain."""
+    if not rival.channels or not problem.may_name_channels or problem.manifold.sensors.count - len(rival.channels) < 3:
+        return Ruling(doubt=Finding(rival.code, f'{_sentence(rival.claim)} {rival.remedy}', rival.channels))
+    finding = Finding(rival.code, f'{rival.claim}. {rival.remedy}')
+    return Ruling(bad_channels=dict.fromkeys(rival.channels, finding))
+
+
+def repaired(rival: Rival, sources: int) -> Finding:
+    """Return the note on converter delays that the gains include."""
+    text = f'{_sentence(rival.claim)} The gains correct that.'
+    if sources == 1 and len(rival.channels) == 1:
+        text += ' With one source, a wrong position could look the same. ' + _SECOND_TAKE
+    return Finding(rival.code, text, rival.channels)
+
+
+def undecided(close: list[Rival], sources: int) -> Finding:
+    """Return the doubt that names all of the close rivals."""
+    faults = [rival for rival in close if rival is not STATED]
+    remedies = ' '.join(dict.fromkeys(rival.remedy for rival in faults))
+    decider = _SECOND_TAKE if sources == 1 else 'A take with the source at a stated place would decide.'
+    text = f'Either {"; or ".join(rival.claim for rival in close)}. {decider} {remedies}'
+    return Finding(faults[0].code, text, tuple(channel for rival in faults for channel in rival.channels))
+
+
+def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ranked]:
+    """Return all explanations, the likeliest first; `strictly` only those that leave nothing unusual."""
+    stated = _weighed(problem, arrivals, [STATED])
+    conspicuous = rivals.suspects(stated.residuals[0])
+    proposals = [STATED, *_converter_delays(problem, arrivals, stated, conspicuous), *rivals.multiplexers(problem)]
+    proposals += [*rivals.swaps(problem, conspicuous), *rivals.misplacements(problem, conspicuous)]
+    proposals += [
+        *rivals.shifts(problem),
+        *rivals.units(problem),
+        *rivals.conjugates(problem),
+        *_scales(problem, arrivals),
+    ]
+    if np.isnan(arrivals.known).all() and len(problem.references) < 2:
+        proposals += rivals.flows(problem)
+    evidence, unit = _weighed(problem, arrivals, proposals), usual_delay(problem)
+
+    # Several sources confirm each other's delays, however large. One source confirms nothing.
+    is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
+    left = evidence.shared if len(arrivals.times) == 1 else evidence.disputed
+    ordinary = left < unit * (_ORDINARY if is_alone else np.inf if len(arrivals.times) == 1 else _AGREED)
+    costs = evidence.cost - np.log([rival.odds for rival in proposals])
+    for index, rival in enumerate(proposals):
+        # A fault must explain the rest too. For that of a few channels, the rest may hold a few further faults.
+        typical = np.sqrt(robust_variance(evidence.residuals[index].ravel())) if rival.channels else np.inf
+        is_enough = ordinary[index] or (typical < _ORDINARY * unit and problem.manifold.sensors.count > 12)
+        if rival.drops:
+            off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
+            proposals[index] = rivals.with_size(rival, off, problem.manifold.speed_of_sound, len(arrivals.times))
+            is_enough &= off > _MISPLACED * unit
+        if strictly and not is_enough and rival is not STATED:
+            costs[index] = np.inf
+    chances = np.exp(costs.min() - costs)
+    chances /= chances.sum()
+    return [Ranked(proposals[i], chances[i], ordinary[i], left[i]) for i in np.argsort(costs) if np.isfinite(costs[i])]
+
+
+def _weighed(problem: Problem, arrivals: Arrivals, proposals: list[Rival]) -> Evidence:
+    stated, channels = problem.manifold.sensors.positions, np.arange(arrivals.times.shape[1])
+    setups = Setups(
+        np.array([(stated if one.positions is None else one.positions) * one.scale for one in proposals]),
+        np.array([one.sign * arrivals.times - (0 if one.delays is None else one.delays) for one in proposals]),
+        np.array([~np.isin(channels, one.channels) if one.drops else channels >= 0 for one in proposals]),
+        np.array([one.farther for one in proposals]),
+    )
+    return weigh(problem, arrivals, setups)
+
+
+def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, conspicuous: Array) -> list[Rival]:
+    """Find by how much each group would be late, by regression on what the sources leave, and round that."""
+    sensors, interval = problem.manifold.sensors, sample_time(problem)
+    groups = rivals.converter_groups(problem, conspicuous)
+    patterns = np.array([group for group, _ in groups], dtype=float)
+    # Where the sources are free, they take over the part of a pattern that is a tilt.
+    visible = (
+        without_tilt(patterns.T, sensors).T if np.isnan(arrivals.known).any() else patterns - patterns.mean(1)[:, None]
+    )
+    is_tilt = (visible**2).sum(axis=1) < 0.1 * patterns.var(axis=1) * sensors.count
+    visible *= ratio(~is_tilt, (visible**2).sum(axis=1) * interval)[:, None]
+    amounts, each = visible @ stated.residuals[0].mean(axis=0), _whole_samples(stated.residuals[0], interval)
+    for _ in range(3):
+        trials = [replace(STATED, delays=late * interval) for late in (*(patterns * amounts[:, None]), each)]
+        residuals = _weighed(problem, arrivals, trials).residuals
+        amounts += (visible * residuals[:-1].mean(axis=1)).sum(axis=1)
+        each += _whole_samples(residuals[-1], interval)
+
+    found, each = [], each - np.round(np.median(each))
+    for (group, share), amount, is_hidden in zip(groups, amounts, is_tilt, strict=True):
+        near = set(range(-ORDINARY_DELAY, ORDINARY_DELAY + 1)) if is_hidden else {np.floor(amount), np.ceil(amount)}
+        whole = near - {0} if problem.sample_freq else set()
+        found += [rivals.late_group(problem, group, share, samples, is_whole=True) for samples in whole]
+        # With one source, one channel's delay of any size is just what a wrong position gives.
+        is_witnessed = len(arrivals.times) > 1 or 1 < group.sum() < len(group) - 1
+        if abs(amount) * interval > _ORDINARY * usual_delay(problem) and is_witnessed:
+            found.append(rivals.late_group(problem, group, share, amount, is_whole=not problem.sample_freq))
+    if np.count_nonzero(each) > 1 and problem.sample_freq:
+        found.append(rivals.late_channels(problem, each))
+    return [rival for rival in found if np.ptp(np.asarray(rival.delays)) < 2.1 * ORDINARY_DELAY * interval]
+
+
+def _whole_samples(residuals: Array, interval: float) -> Array:
+    """Return the whole samples by which the channels that stand out most are late."""
+    late = (residuals.mean(axis=0) - np.median(residuals)) / interval
+    return np.round(late) * (np.abs(late) > max(3 * np.sqrt(robust_variance(late)), 0.7))
+
+
+def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
+    """Return the scale that suits best. All that suit nearly as well add to its odds."""
+    scales = _COARSE_SCALES
+    for _ in range(2):
+        trials = [rivals.scaled(problem, scale) for scale in scales if abs(np.log(scale)) > 0.99 * rivals.LEAST_SCALE]
+        costs = _weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
+        best = trials[int(np.argmin(costs))]
+        scales = best.scale * _FINE_SCALES
+    return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / 3)]
+
+
+def _same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
+    """Whether both lead to the same gains, or to the same advice."""
+    if one.is_repairable and other.is_repairable:
+        first, second = (0 if rival.delays is None else rival.delays for rival in (one, other))
+        return bool(np.std(first - second) < usual_delay(problem))
+    if one.drops or other.drops:
+        return one.channels == other.channels and not one.is_repairable
+    return one is other or one.code == other.code == 'flow'
+
+
+def _runners_up(problem: Problem, others: list[Ranked]) -> list[Rival]:
+    """Return the next explanation, and up to three more that are nearly as likely."""
+    close: list[Rival] = []
+    for one in others:
+        if one.probability >= others[0].probability / 3 and not any(
+            _same_outcome(problem, one.rival, c) for c in close
+        ):
+            close.append(one.rival)
+    return close[:4]
+
+
+def _unexplained(problem: Problem, arrivals: Arrivals, best: Ranked) -> Finding:
+    size = f'{1e6 * best.left:.0f} µs or {1e3 * best.left * problem.manifold.speed_of_sound:.0f} mm RMS'
+    if len(arrivals.times) > 1:
+        return Finding(
+            'wrong_geometry',
+            f'The sources disagree with the geometry by {size}, and no single fault explains that. Check that the '
+            'geometry is that of this array, in the order of its channels.',
+        )
+    return Finding(
+        'unconfirmed_delays',
+        f'The arrivals miss the geometry by {size}, which is too much for sensors. Either the geometry or the channel '
+        f'order is wrong, or the channels are delayed in no usual pattern. {_SECOND_TAKE}',
+    )
+
+
+def _sentence(clause: str) -> str:
+    return f'It seems that {clause}.'
