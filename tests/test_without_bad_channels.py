@@ -161,7 +161,8 @@ def test_the_commands_write_a_copy_and_a_geometry_that_fit(stored_channels, suff
     assert 'left out' in copy.correction
 
     assert main(f'export cal.h5 --geometry --without-bad-channels -o mics.{suffix}'.split()) == 0
-    assert '1, 4, 9' in capsys.readouterr().out
+    for text in (capsys.readouterr().out, (tmp_path / f'mics.{suffix}').read_text()):
+        assert '1 4 9' in text.replace(',', '') and 'must be masked' not in text
     np.testing.assert_allclose(sc.read_geometry(f'mics.{suffix}').pos_total, POSITIONS[:, USABLE])
     assert main(['export', 'cal.h5', '--without-bad-channels', '-o', 'gains.csv']) == 1
     assert 'Add --geometry' in capsys.readouterr().err

@@ -112,11 +112,11 @@ def consequence_of_doubt(calibration: Calibration) -> str:
     return _IN_DOUBT[corrects(calibration)]
 
 
-def verdict(calibration: Calibration) -> str:
-    """Return in one sentence whether to use the calibration."""
+def verdict(calibration: Calibration, only_usable: bool = False) -> str:
+    """Return in one sentence whether to use the calibration, or an output that has `only_usable` channels."""
     if not calibration.reliable:
         return f'Unreliable: {consequence_of_doubt(calibration)}.'
-    if calibration.bad_channels:
+    if calibration.bad_channels and not only_usable:
         return f'Reliable, but {counted(len(calibration.bad_channels), "bad channel")} must be masked.'
     return 'Reliable: this calibration can be used.'
 

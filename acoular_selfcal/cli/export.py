@@ -100,7 +100,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         '--without-bad-channels',
         action='store_true',
-        help='with --geometry: list only the usable channels, for the copy that apply writes with this flag',
+        help='make --geometry list only the usable channels, as in the copy that apply writes with this flag',
     )
     parser.add_argument(
         '--mics',
@@ -157,7 +157,7 @@ def _export_geometry(calibration: Calibration, arguments: argparse.Namespace) ->
     dropped = advised_mask(calibration) if arguments.without_bad_channels else []
     if dropped:
         remarks.append(f'Left out as bad or masked: {listed(dropped)}. It fits the copy from apply with the same flag.')
-    outcome = _written(calibration, arguments.output, *remarks)
+    outcome = _written(calibration, arguments.output, *remarks, only_usable=arguments.without_bad_channels)
     return replace(outcome, data={**outcome.data, 'dropped_channels': dropped})
 
 
@@ -166,6 +166,6 @@ def _load(arguments: argparse.Namespace) -> Calibration:
     return Calibration.load(arguments.calibration)
 
 
-def _written(calibration: Calibration, output: Path, *remarks: str) -> Outcome:
-    text = '\n'.join([verdict(calibration), f'Wrote {output}.', *remarks])
+def _written(calibration: Calibration, output: Path, *remarks: str, only_usable: bool = False) -> Outcome:
+    text = '\n'.join([verdict(calibration, only_usable), f'Wrote {output}.', *remarks])
     return Outcome(text, {'output': output, **facts(calibration)}, judged(calibration))

@@ -112,4 +112,4 @@ def _explanation(calibration: Calibration, only_usable: bool) -> list[str]:
         error = calibration.speed_of_sound_std
         how = f'standard error {error:.2g} m/s' if error else 'not estimated'
         lines.append(f'Use them with a speed of sound of {speed:.6g} m/s ({how}).')
-    return [*lines, verdict(calibration)]
+    return [*lines, verdict(calibration, only_usable)]
