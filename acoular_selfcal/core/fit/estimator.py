@@ -10,7 +10,6 @@ from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import doubts
 from ..verdict.arrivals import has_arrivals, measured_arrivals
-from ..verdict.audit import misplaced_channels
 from ..verdict.pickup import pickup
 from ..verdict.refits import second_opinion, without_delays
 from ..verdict.ruling import Ruling, rule
@@ -65,16 +64,14 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     if ruling.doubt or ruling.bad_channels:
         return ruling, None
     fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
-    if not arrivals:
-        ruling = second_opinion(fit, search.scanner)
-        if ruling.delays is not None:
-            fit = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0]
     if not any(scene.count for scene in fit.scenes):
         return ruling, None
-    fit = in_guide_bins(fit)
-    if problem.may_name_channels and not (arrivals or ruling.bad_channels or ruling.doubt):
-        ruling = replace(ruling, bad_channels=misplaced_channels(fit))
-    return ruling, fit
+    guided = in_guide_bins(fit)
+    if not arrivals:
+        ruling = second_opinion(fit, guided, search.scanner)
+        if ruling.delays is not None:
+            guided = in_guide_bins(best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0])
+    return ruling, guided
 
 
 def _estimate(correction: Correction) -> Estimate:

@@ -30,7 +30,7 @@ def scattering_body(arrivals: Arrivals) -> Finding | None:
     sensors = ', or the sensors differ in just that way' if count == 1 else ''
     return Finding(
         'scattering_body',
-        f'The channels that face away from a source hear its high frequencies less, by {DB_PER_NEPER * rms:.1f} dB RMS. '
+        f'Channels that face away from a source hear its high frequencies less, by {DB_PER_NEPER * rms:.1f} dB RMS. '
         f'Either a housing shades them, or the source is directional{sensors}. Use a steering vector that includes the '
         'body, or record many takes from all around the array.',
     )

@@ -14,7 +14,7 @@ from ..problem import Problem
 from .pickup import pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
-_POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.2
+_POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.3
 #: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
 _FAR_OFF = 0.1
 #: Phases that are a smooth trend to this share, and beyond this many radians RMS, are not the sensors' own.

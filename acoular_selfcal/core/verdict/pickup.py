@@ -23,8 +23,8 @@ _STRETCHES, _IN_PHASE = 4, 0.25
 _ALIKE = 0.035
 #: In radians: no loudspeaker is aimed so well, and no sensors are matched so well, as to give less phase than this.
 _EXACT = 0.004
-#: The mean over the band keeps at most this many times the phase that changes from one bin to the next.
-_LEAK = 2.0
+#: Other sound in the take leaves some phase in the mean over the band, but no more than this is put down to it.
+_LEAK = 0.06
 #: Below this share of the power, a common signal is not the only one in its take.
 _ALONE = 0.8
 
@@ -37,7 +37,7 @@ class _Common(NamedTuple):
 
 
 def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
-    """Return a doubt if a take holds a common signal that is no sound. With even levels, only if the fit `is_flawed`."""
+    """Return a doubt if a take holds a common signal that is no sound; with even levels, if the fit `is_flawed`."""
     sensors, frequencies = problem.manifold.sensors, problem.frequencies
     wavelengths = frequencies[-1] * sensors.aperture / problem.manifold.speed_of_sound
     if len(frequencies) < BROADBAND or sensors.has_velocity or wavelengths < 0.7:
@@ -74,8 +74,8 @@ def _common_signal(take: Take) -> _Common | None:
         return None
     phase = np.sqrt(np.sum(means.imag.mean(axis=0) ** 2) / norm)
     # The part of the phases that changes from bin to bin is other sound, which never quite averages out.
-    leak = np.sqrt(np.sum(np.diff(csm.imag, axis=0) ** 2, axis=(1, 2)).mean() / 2 / norm)
-    return _Common(share, float(np.log(strengths).std()), bool(phase < _EXACT + _LEAK * leak))
+    leak = min(np.sqrt(csm.imag.var(axis=0).sum() / norm), _LEAK)
+    return _Common(share, float(np.log(strengths).std()), bool(phase < _EXACT + leak))
 
 
 def _strengths(hollow: Array) -> Array:

@@ -18,6 +18,7 @@ from ..model.phasors import phasors
 from ..problem import Problem
 from . import rivals
 from .arrivals import fitted_arrivals, has_arrivals, measured_arrivals
+from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
 from .rivals import STATED, Rival
@@ -27,6 +28,8 @@ from .ruling import Ruling, named, rank, repaired, rule, undecided
 _MOST_REFITS = 4
 #: A fit is beyond suspicion below this misfit, and with phases that scatter less than drifted sensors', in radians.
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
+#: Delays that scatter this many times as much as usual may have a converter's pattern.
+_LARGE_DELAYS = 2.5
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
 _LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
@@ -35,29 +38,38 @@ _PATTERNS = 12
 _SOURCE, _MARGIN = 2.0, 1.5
 
 
-def second_opinion(fit: Fit, scanner: Scanner) -> Ruling:
-    """Return what a rival makes of a fit with a large misfit or large phases. Its delays ask for a new fit."""
-    problem, misfit = fit.bands[0].problem, misfit_of(fit).typical
+def second_opinion(fit: Fit, guided: Fit, scanner: Scanner) -> Ruling:
+    """Rule on a fit, which `guided` carries to more bins. Delays in the ruling ask for a new fit."""
+    problem, misfit = fit.bands[0].problem, misfit_of(fit)
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
-    if misfit > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES:
-        scores = {STATED: _cost(fit)}
-        for rival in _shortlist(fit, scanner)[:_MOST_REFITS]:
-            first = empty_fit(changed(problem, rival))
-            trial = Search(first).run(first)
-            if any(scene.count for scene in trial.scenes) and not poor_fit(trial, misfit_of(trial)):
-                scores[rival] = _cost(trial) - np.log(rival.odds)
-        best, *others = sorted(scores, key=scores.__getitem__)
-        if best is not STATED and scores[best] < scores[STATED] - _MARGIN:
-            if close := [one for one in others if scores[one] < scores[best] + _MARGIN and one.code != best.code]:
-                return Ruling(doubt=undecided([best, *close], 2))
-            return Ruling(best.delays, notes=(repaired(best, 2),)) if best.is_repairable else named(problem, best)
-    late = fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
-    if without_tilt(late, problem.manifold.sensors).std() > 2.5 * usual_delay(problem) and has_arrivals(problem):
-        arrivals = None if poor_fit(fit, misfit_of(fit)) else fitted_arrivals(fit)
-        return Ruling() if arrivals is None else rule(problem, arrivals)
-    return Ruling()
+    if (misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES) and (ruling := _by_refits(fit, scanner)):
+        return ruling
+    if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
+        return Ruling(bad_channels=misplaced)
+    late = without_tilt(guided.lines[2], problem.manifold.sensors) / (2 * np.pi * problem.frequencies[-1])
+    if late.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
+        return Ruling()
+    arrivals = fitted_arrivals(guided)
+    ruling = rule(problem, arrivals) if arrivals else Ruling()
+    # Several sources confirm these delays, and a converter's pattern would only settle their tilt.
+    return ruling if ruling.delays is not None or sum(scene.count for scene in fit.scenes) == 1 else Ruling()
+
+
+def _by_refits(fit: Fit, scanner: Scanner) -> Ruling | None:
+    problem, costs = fit.bands[0].problem, {STATED: _cost(fit)}
+    for rival in _shortlist(fit, scanner)[:_MOST_REFITS]:
+        first = empty_fit(changed(problem, rival))
+        trial = Search(first).run(first)
+        if any(scene.count for scene in trial.scenes) and not poor_fit(trial, misfit_of(trial)):
+            costs[rival] = _cost(trial) - np.log(rival.odds)
+    best, *others = sorted(costs, key=costs.__getitem__)
+    if best is STATED or costs[best] > costs[STATED] - _MARGIN:
+        return None
+    if close := [one for one in others if costs[one] < costs[best] + _MARGIN and one.code != best.code]:
+        return Ruling(doubt=undecided([best, *close], 2))
+    return Ruling(best.delays, notes=(repaired(best, 2),)) if best.is_repairable else named(problem, best)
 
 
 def changed(problem: Problem, rival: Rival) -> Problem:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import gammaln
 
 from ..arrays import Array
 from ..findings import channel_list
@@ -97,9 +98,9 @@ def late_channels(problem: Problem, samples: Array, odds: float | None = None) -
             amount = f'{abs(late):.3g} sample{"" if abs(late) == 1 else "s"} ({amount})'
         claims.append(f'{names} {verb} {amount} {"late" if late > 0 else "early"}')
     if odds is None:
-        odds = _CONVERTERS * float(
-            np.prod(1 / _DELAY_ODDS / np.abs(samples[samples != 0]) * min(3 / len(samples), 0.1))
-        )
+        amounts, counts = np.unique(samples[samples != 0], return_counts=True)
+        choices = gammaln(counts + 1).sum() - counts.sum() * np.log(len(samples))
+        odds = _CONVERTERS * max(float(np.exp(choices) * np.prod(0.3 / _DELAY_ODDS / np.abs(amounts))), 1e-300)
     delayed = tuple(np.flatnonzero(samples).tolist())
     remedy = 'Check the converters.'
     return Rival(

@@ -53,7 +53,7 @@ def rule(problem: Problem, arrivals: Arrivals) -> Ruling:
     ruling, body = _by_times(problem, arrivals), scattering_body(arrivals)
     if body is None or ruling.bad_channels:
         return ruling
-    # A body delays the sound too. Only several sources, or the trend across many channels, tell its part from the gains.
+    # A body delays the sound too. Only several sources, or the trend across many channels, tell it from the gains.
     if ruling.doubt or not (len(arrivals.times) > 2 or shows_trends(problem.manifold.sensors)):
         return Ruling(doubt=body)
     return replace(ruling, notes=(*ruling.notes, body))
@@ -124,7 +124,8 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
     for index, rival in enumerate(proposals):
         # A fault must explain the rest too. For that of a few channels, the rest may hold a few further faults.
         typical = np.sqrt(robust_variance(evidence.residuals[index].ravel())) if rival.channels else np.inf
-        is_enough = ordinary[index] or (typical < _ORDINARY * unit and problem.manifold.sensors.count > 12)
+        is_enough = ordinary[index] and (not rival.is_repairable or evidence.shared[index] < _ORDINARY * unit)
+        is_enough = is_enough or (typical < _ORDINARY * unit and problem.manifold.sensors.count > 12)
         if rival.drops:
             off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
             proposals[index] = rivals.with_size(rival, off, problem.manifold.speed_of_sound, len(arrivals.times))
@@ -199,8 +200,10 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
 def _same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
     """Whether both lead to the same gains, or to the same advice."""
     if one.is_repairable and other.is_repairable:
-        first, second = (0 if rival.delays is None else rival.delays for rival in (one, other))
-        return bool(np.std(first - second) < usual_delay(problem))
+        # The fit finds all delays by itself, except for their tilt.
+        sensors = problem.manifold.sensors
+        first, second = (np.zeros(sensors.count) if rival.delays is None else rival.delays for rival in (one, other))
+        return bool(np.std(first - second - without_tilt(first - second, sensors)) < usual_delay(problem))
     if one.drops or other.drops:
         return one.channels == other.channels and not one.is_repairable
     return one is other or one.code == other.code == 'flow'
