@@ -144,6 +144,8 @@ def noise_channel(measurement, rng):
     """One channel carries only noise of its own, from 30 dB below the others to 6 dB above."""
     channel, level = _channel(measurement, rng), 10 ** (rng.uniform(-30, 6) / 20)
     kind = rng.choice(['white', 'coloured'])
+    # The stream of the scene's own seed would repeat its source.
+    (rng,) = rng.spawn(1)
     for samples in _some_takes(measurement, rng):
         samples[:, channel] = level * samples.std() * sound_of(kind, len(samples), rng, measurement.rate)
     return {'noise_only', 'dead_channel'}, [channel]

@@ -90,6 +90,7 @@ class Job:
                     samples=again.samples if again else None,
                     num_samples=again.source.num_samples if again else 0,
                     window=blocks.window if blocks else None,
+                    hop=blocks.hop if blocks else 0,
                 )
             )
         progress = with_progress if self.block.progress else no_progress

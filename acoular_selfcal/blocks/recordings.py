@@ -196,6 +196,9 @@ class Blocks:
 
     def samples(self, channels: Array) -> Iterator[Array]:
         """Yield pieces (samples, channels) of the given channels, from the start of the recording."""
+        if np.array_equal(channels, np.arange(self.source.num_channels)):
+            # A copy would cost more than the screening. The pieces may be the source's own: never write to them.
+            return self._pieces()
         return (piece[:, channels] for piece in self._pieces())
 
     def _pieces(self) -> Iterator[Array]:

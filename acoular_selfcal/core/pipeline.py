@@ -22,12 +22,14 @@ def calibrate(problem: Problem, solver: Solver, bins: Array) -> dict[str, Any]:
         prepared = prepared.without(estimate.bad_channels)
         estimate = _solve(prepared, solver)
     prepared, estimate = _settle_suspects(prepared, estimate, solver)
-    return tabulate(prepared, estimate)
+    fields = tabulate(prepared, estimate)
+    # Takes that were left out keep their numbers.
+    return fields | {'source_takes': np.array(prepared.screened.places)[fields['source_takes']]}
 
 
 def _solve(prepared: Prepared, solver: Solver, may_name_channels: bool = False) -> Estimate:
-    if obstacle := prepared.obstacle():
-        return no_estimate(prepared.problem(), obstacle)
+    if prepared.obstacle():
+        return no_estimate(prepared.problem())
     wiring = prepared.whole.manifold.sensors.positions, prepared.channels
     estimate = solver(replace(prepared.problem(), may_name_channels=may_name_channels, wiring=wiring))
     valid = (np.isfinite(estimate.gains) & (estimate.gains != 0)).all(axis=1)
@@ -39,11 +41,12 @@ def _solve(prepared: Prepared, solver: Solver, may_name_channels: bool = False) 
 
 def _settle_suspects(prepared: Prepared, estimate: Estimate, solver: Solver) -> tuple[Prepared, Estimate]:
     """Name the channels that were set aside and that the scene convicts, and solve again with those it clears."""
-    if not prepared.twins and not prepared.quiet:
+    if not prepared.twins and not prepared.unheard:
         return prepared, estimate
     bad, cleared = judge_suspects(prepared, estimate)
     prepared = replace(prepared, bad={**prepared.bad, **bad}, twins=(), quiet=prepared.quiet - set(bad))
-    if cleared:
-        prepared = replace(prepared, channels=np.union1d(prepared.channels, cleared))
+    channels = np.setdiff1d(np.union1d(prepared.channels, cleared), list(bad)).astype(int)
+    if not np.array_equal(channels, prepared.channels):
+        prepared = replace(prepared, channels=channels)
         estimate = _solve(prepared, solver)
     return prepared, estimate

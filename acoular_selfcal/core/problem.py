@@ -38,6 +38,8 @@ class Take:
     snapshots: Callable[[float], Array] | None = None
     #: The window applied to each block, one value per sample. None if unknown.
     window: Array | None = None
+    #: The samples from the start of one block to that of the next. 0 if unknown.
+    hop: int = 0
     #: The samples behind the CSM, and their number. None where the CSM is all there is.
     samples: Samples | None = None
     num_samples: int = 0

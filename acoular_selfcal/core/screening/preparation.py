@@ -6,12 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array
-from ..findings import Finding, renumbered
+from ..arrays import Array, diagonals
+from ..findings import Finding, channel_list, renumbered
 from ..model.manifold import Manifold, Sensors
 from ..problem import Problem, Samples, Take
 from .averages import MOST_AVERAGES, estimate_averages
-from .survey import find_silent, find_twins, survey
+from .channels import Twins, find_silent, find_twins, silent_finding
+from .samples import Screened, screen_samples
+from .survey import survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +26,13 @@ class Prepared:
     channels: Array
     #: Channels that no gain repairs, with the reasons.
     bad: dict[int, Finding]
-    #: Set aside until the scene is known: pairs with the same signal, and velocity channels that hear nothing.
-    twins: tuple[tuple[int, int], ...]
+    #: Set aside until the scene is known: channels with one signal, and velocity channels that never hear anything.
+    twins: tuple[Twins, ...]
     quiet: frozenset[int]
+    #: The takes in which each velocity channel hears nothing, with its power over that of the other channels.
+    unheard: dict[int, dict[int, float]]
+    #: What the samples showed, and which of the given takes are left.
+    screened: Screened
 
     def problem(self) -> Problem:
         """Return the usable part, with velocity in pressure units."""
@@ -43,6 +49,15 @@ class Prepared:
 
     def obstacle(self) -> Finding | None:
         """Say why nothing can be solved, if so."""
+        count = self.whole.manifold.sensors.count
+        if self.screened.reasons:
+            return self.screened.reasons[0]
+        if count < 3:
+            return Finding(
+                'too_few_channels',
+                f'Self-calibration needs an array of at least three channels, and this one has {count}: between two, '
+                "a sensor's delay cannot be told from the source's direction. Nothing is corrected. Add a microphone.",
+            )
         if not len(self.bins):
             return Finding(
                 'no_sound',
@@ -50,14 +65,18 @@ class Prepared:
                 'Record a source that the whole array hears, or record for longer.',
             )
         if len(self.channels) < 3:
+            left_out = channel_list(np.setdiff1d(np.arange(count), self.channels))
             return Finding(
-                'too_few_channels', 'Fewer than three channels carry a usable signal, so nothing is corrected.'
+                'too_few_channels',
+                f'Without {left_out}, only {len(self.channels)} of {count} channels are left, and self-calibration '
+                'needs three. Nothing is corrected. Repair the channels, or record a source that all of them hear.',
             )
         return None
 
     def doubts(self) -> tuple[Finding, ...]:
         """Return what the screening alone holds against the result."""
-        return tuple(
+        obstacles = self.screened.reasons or filter(None, [self.obstacle()])
+        return tuple(obstacles) + tuple(
             Finding('bad_reference', f'The reference {{channel:{channel}}} is faulty. Choose another reference.')
             for channel in self.whole.references
             if channel in self.bad
@@ -66,14 +85,16 @@ class Prepared:
     def notes(self) -> tuple[Finding, ...]:
         """Return what the user should know about the screening."""
         if not self.quiet:
-            return ()
+            return tuple(self.screened.notes)
         names = ', '.join(f'{{channel:{channel}}}' for channel in sorted(self.quiet))
         text = f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction.'
-        return (Finding('silent_axis', text),)
+        return (*self.screened.notes, Finding('silent_axis', text))
 
 
 def prepare(problem: Problem, bins: Array) -> Prepared:
-    """Screen the given bins and all channels."""
+    """Screen the samples, the given bins and all channels."""
+    screened = screen_samples(problem)
+    problem = screened.problem
     frequencies = problem.frequencies
     order = np.unique(frequencies, return_index=True)[1]
     order = order[frequencies[order] > 0]
@@ -97,17 +118,29 @@ def prepare(problem: Problem, bins: Array) -> Prepared:
         marked.append(replace(take, usable=usable, centroids=centroids))
     used = order[np.any([result.usable for result in surveys], axis=0) & wanted]
 
-    silent = find_silent(takes, surveys, order) if len(used) else {}
-    quiet = frozenset(channel for channel in silent if not problem.manifold.sensors.pressure[channel])
-    twins = tuple(find_twins(surveys))
-    aside = [*silent, *(channel for pair in twins for channel in pair)]
+    silent: dict[int, dict[int, float]] = {}
+    # Channels that are out of step share no sound either, and are not at fault.
+    for index, (take, result) in enumerate(zip(takes, surveys, strict=True) if not screened.reasons else ()):
+        for channel, level in find_silent(result, diagonals(take.csm)[order].sum(axis=0)).items():
+            silent.setdefault(channel, {})[index] = level
+    bad = {
+        channel: silent_finding(screened.in_takes(levels), max(levels.values()))
+        for channel, levels in silent.items()
+        if problem.manifold.sensors.pressure[channel]
+    } | screened.bad
+    unheard = {channel: levels for channel, levels in silent.items() if channel not in bad}
+    quiet = frozenset(channel for channel, levels in unheard.items() if len(levels) == len(takes))
+    channels = np.setdiff1d(np.arange(problem.manifold.sensors.count), [*bad, *quiet])
+    twins = () if screened.reasons else tuple(find_twins(surveys, channels))
     return Prepared(
         replace(problem, takes=tuple(marked), bin_width=float(steps[0]) if adjacent else None),
         used,
-        np.setdiff1d(np.arange(problem.manifold.sensors.count), aside),
-        {channel: reason for channel, reason in silent.items() if channel not in quiet},
+        np.setdiff1d(channels, [channel for each in twins for channel in each.channels]),
+        bad,
         twins,
         quiet,
+        unheard,
+        screened,
     )
 
 

@@ -1,4 +1,4 @@
-"""Find the bins that hold sound, and the channels that do not, before any model is fitted."""
+"""Find the bins that hold sound, and how coherent the channels are in them, before any model is fitted."""
 
 from dataclasses import dataclass
 
@@ -6,15 +6,12 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..batches import batches, in_threads
-from ..findings import Finding
 from ..problem import Take
 
 #: A bin this far below the strongest holds rounding errors only.
 _SILENCE = 1e-14
 #: Variance of a Hann window's spectrum, in bins squared. Other tapered windows are close.
 _MAIN_LOBE_VARIANCE = 1 / 3
-_DEAD = Finding('dead_channel', 'dead: it carries no signal')
-_NOISE_ONLY = Finding('noise_only', 'noise only: it hears none of the sources')
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +24,11 @@ class Survey:
     #: Squared coherence, averaged over the usable bins, (Q, Q).
     coherence: Array
     averages: float
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether the coherence says anything. That of a single average is always 1."""
+        return bool(self.usable.any()) and self.averages >= 2
 
 
 def survey(take: Take, bins: Array, adjacent: bool) -> Survey:
@@ -114,39 +116,3 @@ def _only_leakage(levels: Array, window: Array) -> Array:
     envelope[:2] = 0
     leaked = np.convolve(levels, np.concatenate([envelope[:0:-1], envelope]))
     return leaked[len(envelope) - 1 :][: len(levels)] > 0.4 * levels
-
-
-def find_silent(takes: tuple[Take, ...], surveys: list[Survey], bins: Array) -> dict[int, Finding]:
-    """Return the channels that share no sound with the others in any take, each with its reason."""
-    levels = np.sum([diagonals(take.csm)[bins].sum(axis=0) for take in takes], axis=0)
-    count = len(levels)
-    silent = np.ones(count, bool) if any(s.usable.any() and s.averages >= 2 for s in surveys) else np.zeros(count, bool)
-    faint = levels <= 1e-4 * np.quantile(levels, 0.75)
-    for result in surveys:
-        if result.usable.any() and result.averages >= 2:
-            chance = 1 / result.averages
-            excess = result.coherence.sum(axis=1) / (count - 1) - chance
-            typical = np.quantile(excess, 0.75)
-            # Its coherence with one strong source is a single draw per bin, however many channels hear that.
-            scatter = chance * (0.2 + 4 * np.sqrt(2 / result.usable.sum()) + 4 / result.usable.sum())
-            # Many sources can cancel each other's coherence in one bin, but not across a band.
-            telling = max(scatter, 0.007) < 0.3 * typical and (
-                result.usable.sum() >= 8 or typical > (0.15 if count > 12 else 0.6)
-            )
-            # In a diffuse field a remote channel shares little with most others, but still some with its neighbour.
-            alone = result.coherence.max(axis=1) - chance < 3 * scatter + 5e-3 * typical
-            silent &= (excess < scatter + 1e-3 * typical) & alone & (faint | (telling and count > 4))
-    return {
-        int(channel): _DEAD if faint[channel] else _NOISE_ONLY for channel in np.flatnonzero(silent | (levels <= 0))
-    }
-
-
-def find_twins(surveys: list[Survey]) -> list[tuple[int, int]]:
-    """Return the pairs of channels that are far more alike than sensor noise lets any two others be."""
-    results = [s for s in surveys if s.usable.any() and s.averages >= 2]
-    if not results or len(results[0].coherence) < 4:
-        return []
-    unlike = np.max([1 - s.coherence for s in results], axis=0)
-    typical = np.median(unlike.min(axis=1))
-    first, second = np.nonzero(np.triu(unlike < 0.01 * typical) & (typical > 1e-5))
-    return list(zip(first.tolist(), second.tolist(), strict=True))

@@ -1,13 +1,21 @@
 """Judge the channels that the screening set aside, once the scene is known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Array, power, ratio
-from ..findings import Finding
+from ..findings import Finding, channel_list
 from ..problem import Estimate
+from .channels import Twins, silent_finding
 from .preparation import Prepared
 
 _MOST_BINS = 96
+#: The signal must suit every other place this much less than one, for that to be called its origin. A sensor's own
+#: errors of phase cost less.
+_DECISIVE = 0.9
+#: A velocity channel that should have this share of the loudest channels' power cannot lie across the sound.
+_AUDIBLE = 0.1
 
 
 def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, Finding], list[int]]:
@@ -15,41 +23,60 @@ def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, Fi
     bad: dict[int, Finding] = {}
     cleared = []
     has_scene = estimate.source_positions.size > 0 and estimate.solved.any()
-    for group in _groups(prepared.twins):
-        original = group[int(np.argmax(_agreement(prepared, estimate, group)))] if has_scene else group[0]
-        cleared.append(original)
-        finding = Finding('duplicate_channel', f'duplicate: it carries the signal of {{channel:{original}}}')
-        bad |= {c: finding for c in group if c != original}
-    if has_scene and prepared.quiet:
-        manifold = prepared.whole.manifold
-        steering = estimate.steering(manifold, prepared.whole.frequencies[prepared.bins])
-        expected = np.einsum('fn,fnq->q', estimate.source_powers, power(steering))
-        expected /= manifold.sensors.sensitivity**2
-        # A velocity channel may hear nothing because every source lies across its axis.
-        should_hear = expected > 0.1 * np.quantile(expected, 0.9)
-        finding = Finding('noise_only', 'dead or noise only: it hears none of the sources')
-        bad |= {c: finding for c in prepared.quiet if should_hear[c]}
+    for twins in prepared.twins:
+        where = prepared.screened.in_takes(twins.takes)
+        agreement = _agreement(prepared, estimate, twins) if has_scene else np.zeros(len(twins.channels))
+        second, best = np.argsort(agreement)[-2:]
+        if agreement[second] < _DECISIVE * agreement[best]:
+            cleared.append(twins.channels[best])
+            text = f'duplicate: it carries the signal of {{channel:{cleared[-1]}}}{where}. Check the routing.'
+            bad |= {c: Finding('duplicate_channel', text) for c in twins.channels if c != cleared[-1]}
+            continue
+        for channel in twins.channels:
+            others = channel_list([other for other in twins.channels if other != channel])
+            text = (
+                f'duplicate: it carries the same signal as {others}{where}, and the recording does not show which is '
+                'the original. Check the routing, by tapping the microphones.'
+            )
+            bad[channel] = Finding('duplicate_channel', text)
+    for channel, levels in prepared.unheard.items() if has_scene else ():
+        due = {take: level for take, level in levels.items() if _expected(prepared, estimate, take)[channel] > _AUDIBLE}
+        if due:
+            bad[channel] = silent_finding(prepared.screened.in_takes(due), max(due.values()))
     return bad, cleared
 
 
-def _groups(pairs: tuple[tuple[int, int], ...]) -> list[list[int]]:
-    groups: list[set[int]] = []
-    for pair in pairs:
-        touching = [group for group in groups if group & set(pair)]
-        groups = [group for group in groups if group not in touching] + [set(pair).union(*touching)]
-    return [sorted(group) for group in groups]
-
-
-def _agreement(prepared: Prepared, estimate: Estimate, group: list[int]) -> Array:
-    """Return how well the group's common signal suits the place of each of its channels."""
-    whole, others = prepared.whole, prepared.channels
+def _sources(prepared: Prepared, estimate: Estimate, take: int) -> tuple[Array, Array, Array]:
+    """Return some solved bins, and in them the transfer functions (F, N, Q) and powers (F, N) of a take's sources."""
     chosen = np.flatnonzero(estimate.solved)
     chosen = chosen[:: int(np.ceil(len(chosen) / _MOST_BINS))]
-    bins = prepared.bins[chosen]
-    in_first = slice(None) if estimate.source_takes is None else estimate.source_takes == 0
-    steering = estimate.steering(whole.manifold, whole.frequencies[bins], take=0)
-    heard = steering[..., others] * estimate.gains[chosen, None] * estimate.source_powers[chosen][:, in_first, None]
-    expected = steering[..., group].swapaxes(1, 2) @ heard.conj()
-    measured = whole.takes[0].csm[np.ix_(bins, np.array(group), others)]
-    norm = np.sqrt(power(measured).sum(axis=2) * power(expected).sum(axis=2))
-    return np.abs(ratio((measured * expected.conj()).sum(axis=2), norm).real.sum(axis=0))
+    takes = np.zeros(estimate.source_positions.shape[1]) if estimate.source_takes is None else estimate.source_takes
+    powers, whole = estimate.source_powers[chosen][:, takes == take], prepared.whole
+    if not powers.size:
+        return chosen, np.zeros((len(chosen), 0, whole.manifold.sensors.count)), powers
+    # Displacements belong to the channels that the solver saw.
+    stated = replace(estimate, displacements=None)
+    return chosen, stated.steering(whole.manifold, whole.frequencies[prepared.bins[chosen]], take), powers
+
+
+def _expected(prepared: Prepared, estimate: Estimate, take: int) -> Array:
+    """Return the power that a take's sources give each channel, over that of the loudest ones."""
+    _, steering, powers = _sources(prepared, estimate, take)
+    expected = np.einsum('fn,fnq->q', powers, power(steering)) / prepared.whole.manifold.sensors.sensitivity**2
+    return ratio(expected, np.quantile(expected, 0.9))
+
+
+def _agreement(prepared: Prepared, estimate: Estimate, twins: Twins) -> Array:
+    """Return how well the common signal suits the place of each of the channels, from 0 to 1."""
+    group, others, matches = np.array(twins.channels), prepared.channels, []
+    for take in twins.takes:
+        chosen, steering, powers = _sources(prepared, estimate, take)
+        heard = steering[..., others] * estimate.gains[chosen, None] * powers[..., None]
+        expected = steering[..., group].swapaxes(1, 2) @ heard.conj()
+        measured = prepared.whole.takes[take].csm[np.ix_(prepared.bins[chosen], group, others)]
+        norm = np.sqrt(power(measured).sum(axis=2) * power(expected).sum(axis=2))
+        matches.append(ratio((measured * expected.conj()).sum(axis=2), norm))
+    # The sensor's own phase is unknown: a constant for one take, and any for each bin that several takes share.
+    pooled = np.mean(matches, axis=0)
+    constant = np.abs(pooled.mean(axis=0))
+    return constant if len(matches) == 1 else (constant + np.abs(pooled).mean(axis=0)) / 2

@@ -1,0 +1,116 @@
+"""When, how loudly and how clearly the sound reaches each channel, in excerpts spread over a take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from ..arrays import DB_PER_NEPER, Array, power, ratio
+from .recording import Recording
+
+#: A peak of a correlation counts from this many times its RMS. Chance reaches about 4.5.
+CLEAR = 6.0
+#: Values in all excerpts together. It bounds time and memory, whatever the size of the take.
+BUDGET = 2**21
+#: A block lasts so many seconds, or four times the sound's way across the array up to the second figure.
+_BLOCK, _LONGEST_BLOCK, FEWEST_SAMPLES = 24e-3, 0.128, 256
+#: Bins this far below the strongest hold its leakage, whose phase says nothing about their own frequency: 60 dB.
+_LEAKAGE = 1e-6
+#: Excerpts this far below the loudest are digital silence, with rounding errors at most: 120 dB.
+_SILENCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """The highest peak of each of some cross-correlations."""
+
+    #: In samples. Positive is late.
+    lags: Array
+    #: The coherence that the peak holds, averaged over all bins, and its height over the correlation's RMS.
+    heights: Array
+    clarity: Array
+
+    @property
+    def clear(self) -> Array:
+        """Whether the peak is beyond chance."""
+        return self.clarity > CLEAR
+
+
+def peaks_of(coherence: Array) -> Peaks:
+    """Locate the peaks, of either sign, for complex coherences (..., F)."""
+    # At two points per sample, a parabola finds the top to a fiftieth of a sample.
+    size = 4 * (coherence.shape[-1] - 1)
+    correlation = fft.irfft(coherence, size)
+    best = np.abs(correlation).argmax(axis=-1)
+    around = np.take_along_axis(correlation, (best[..., None] + np.arange(-1, 2)) % size, axis=-1)
+    before, top, after = np.moveaxis(around * np.sign(around[..., 1:2]), -1, 0).astype(float)
+    shift = ratio(after - before, 2 * (2 * top - before - after))
+    height = top + shift * (after - before) / 4
+    spread = np.sqrt(np.einsum('...n,...n->...', correlation, correlation) / size)
+    return Peaks(((best + size // 2) % size - size // 2 + shift) / 2, 2 * height, ratio(height, spread))
+
+
+def block_size(recording: Recording) -> int:
+    """Return the samples in each block of the excerpts."""
+    wanted = np.clip(4 * recording.travel, _BLOCK * recording.rate, _LONGEST_BLOCK * recording.rate)
+    return max(int(2 ** round(np.log2(wanted))), FEWEST_SAMPLES)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """S excerpts of Q channels, each compared with the reference channel."""
+
+    reference: int
+    #: The first sample of each excerpt (S), and the samples in it.
+    starts: Array
+    length: int
+    #: Auto-spectra, and complex coherences with the reference, (S, Q, F).
+    powers: Array
+    coherence: Array
+
+    @cached_property
+    def each(self) -> Peaks:
+        """The strongest sound in each excerpt, (S, Q)."""
+        return peaks_of(self.coherence)
+
+    @cached_property
+    def overall(self) -> Peaks:
+        """The strongest sound in all of them, (Q)."""
+        return peaks_of(self.coherence.mean(axis=0))
+
+    @cached_property
+    def changes(self) -> Peaks:
+        """How much later the whole field arrives than in the clearest excerpt, (S, Q).
+
+        One cross-spectrum over another holds nothing but the delay gained in between, whatever the room, the sensors
+        and the number of sources.
+        """
+        anchor = np.argmax(np.log1p(np.delete(self.each.clarity, self.reference, axis=1)).sum(axis=1))
+        return peaks_of(self.coherence * self.coherence[anchor].conj())
+
+    def gains(self, channels: Array) -> Array:
+        """Return the level in dB of some channels in the lower and the upper half of the sound, (2, S, channels).
+
+        Their mean over the channels, and over the excerpts, is removed in each bin.
+        """
+        logs = np.log(self.powers[:, channels] + np.finfo(np.float32).tiny)
+        logs -= logs.mean(axis=1, keepdims=True)
+        weights = power(self.coherence[:, channels[channels != self.reference]]).mean(axis=1) ** 2
+        logs -= ratio(np.einsum('sqf,sf->qf', logs, weights), weights.sum(axis=0))
+        is_upper = weights.cumsum(axis=1) > weights.sum(axis=1, keepdims=True) / 2
+        halves = weights * np.array([~is_upper, is_upper])
+        return DB_PER_NEPER / 2 * ratio(np.einsum('sqf,hsf->hsq', logs, halves), halves.sum(axis=2, keepdims=True))
+
+
+def measure_arrivals(excerpts: Array, starts: Array, reference: int, block: int) -> Arrivals:
+    """Compare the channels of (S, Q, samples) excerpts with one of them, in half-overlapping blocks."""
+    blocks = sliding_window_view(excerpts, block, axis=2)[:, :, :: block // 2]
+    spectra = fft.rfft(blocks * np.hanning(block).astype(np.float32))
+    powers = power(spectra).sum(axis=2)
+    crossed = np.einsum('sqbf,sbf->sqf', spectra, spectra[:, reference].conj())
+    strongest = powers.max(axis=2, keepdims=True)
+    crossed *= strongest > _SILENCE * strongest.max(axis=0)
+    scales = np.sqrt(powers + _LEAKAGE * strongest + 1e-30)
+    return Arrivals(reference, starts, excerpts.shape[2], powers, crossed / (scales * scales[:, reference, None]))

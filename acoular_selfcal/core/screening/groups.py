@@ -1,0 +1,49 @@
+"""Tell a fault of the electronics, which treats whole groups of channels alike, from a change of the sound field."""
+
+import numpy as np
+
+from ..arrays import Array
+
+#: Of the gap between groups: by how much the members of one may differ, beyond the error of their measurement.
+_TIGHT = 0.04
+
+
+def split(values: Array, gap: float) -> list[Array]:
+    """Return the indices of the groups that larger gaps part: the largest first, and of equal ones the earliest."""
+    order = np.argsort(values, kind='stable')
+    groups = np.split(order, np.flatnonzero(np.diff(values[order]) > gap) + 1)
+    return sorted(map(np.sort, groups), key=lambda group: (-len(group), group[0]))
+
+
+def tight_groups(values: Array, errors: Array, least: float) -> list[Array]:
+    """Return the groups in which the values agree within their errors, if there are several and `least` apart."""
+    error = float(np.median(errors))
+    groups = split(values, max(least, 6 * error))
+    if not 1 < len(groups) <= max(2, len(values) // 2):
+        return []
+    gap = np.diff(np.sort([np.median(values[group]) for group in groups])).min()
+    allowed = np.minimum(_TIGHT * gap + 3 * np.maximum(errors, error), gap / 4)
+    return groups if (np.abs(within(values, groups)) <= allowed).all() else []
+
+
+def within(values: Array, groups: list[Array]) -> Array:
+    """Return the values less the median of their group."""
+    rest = values.copy()
+    for group in groups:
+        rest[group] -= np.median(values[group])
+    return rest
+
+
+def off_plane(lags: Array, positions: Array, groups: list[Array]) -> tuple[float, float]:
+    """Fit a plane wave of any speed, and a lag for each group. Return the RMS residual, and the slope per metre."""
+    members = np.array([np.isin(np.arange(len(lags)), group) for group in groups], float).T
+    free = np.column_stack([positions.T, lags])
+    free -= members @ np.linalg.lstsq(members, free)[0]
+    slope = np.linalg.lstsq(free[:, :3], free[:, 3], rcond=1e-3)[0]
+    return float(np.std(free[:, 3] - free[:, :3] @ slope)), float(np.linalg.norm(slope))
+
+
+def could_be_a_wave(lags: Array, positions: Array, groups: list[Array]) -> bool:
+    """Whether a plane wave, on any scale of the positions, explains the lags about as well as the groups do."""
+    as_wave, as_groups = (off_plane(lags, positions, each)[0] for each in ([np.arange(len(lags))], groups))
+    return as_wave <= 2 * as_groups + _TIGHT * float(np.std(lags))

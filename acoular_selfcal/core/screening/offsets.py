@@ -1,0 +1,194 @@
+"""Find channels that start at another time than the rest, and channels that are no microphone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import uniform_filter1d
+
+from ..arrays import Array, power, ratio
+from ..findings import Finding
+from .arrivals import Arrivals
+from .groups import could_be_a_wave, off_plane, split, within
+from .recording import Recording
+from .welch import block_spectra
+
+#: The fit repairs delays of up to this many samples beyond the sound's way across the array.
+REPAIRED = 18
+#: In seconds: the longest offset that is looked for, and the excerpt in which.
+_LONGEST, _EXCERPT = 1.2, 4.0
+#: A peak among so many lags must be this many times the RMS, and this many times any rival.
+_CLEAR, _UNRIVALLED = 10, 2
+#: In seconds. Echoes lie this near to the direct sound, and are no rivals.
+_ECHOES = 0.05
+#: A gap between groups is this many times any gap within one, unless the geometry confirms it.
+_GAP = 4
+#: Channels that are correlated at a time. The search ends if the most doubtful of them show no offset.
+_BATCH = 4
+#: A peak below this share of the other channels' highest is in doubt.
+_LOW = 0.4
+#: In seconds: the least lead of a loopback, and the blocks that resolve a room's ripple.
+_LEAD, _RIPPLE_BLOCK = 1e-3, 64e-3
+#: In nepers of power. Spectra that differ by less fine structure than this hold no echoes to speak of.
+_NO_RIPPLE = 0.15
+#: A switching signal spends this share of its time within a tenth of its range from either end.
+_SWITCHING = 0.9
+_MASK = 'Mask it, and leave it out of the geometry.'
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Groups of channels, the main one first, and by how many samples each one is late."""
+
+    groups: list[Array]
+    lags: Array
+    #: Whether the array could instead be larger than stated.
+    may_be_scale: bool = False
+
+
+def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
+    """Return each channel's lag behind the reference (Q), or NaN."""
+    peaks, limit = arrivals.overall, recording.travel + REPAIRED
+    lags = np.where(peaks.clear & (np.abs(peaks.lags) <= limit), peaks.lags, np.nan)
+    lags[arrivals.reference] = 0
+    # Harmonics leave a low peak near lag 0, whatever the offset.
+    is_low = peaks.heights < np.delete(peaks.heights, arrivals.reference).max() * _LOW
+    order = np.lexsort([peaks.heights, ~(peaks.clear & np.isnan(lags))])
+    doubtful = order[(np.isnan(lags) | is_low)[order]]
+    length = min(int(_EXCERPT * recording.rate), recording.length)
+    for first in range(0, len(doubtful), _BATCH):
+        batch = doubtful[first : first + _BATCH]
+        excerpt = recording.excerpts(np.r_[arrivals.reference, batch], recording.loudest(length), length)[0]
+        found = _long_lags(excerpt, recording.rate, limit)
+        lags[batch] = np.where(np.isnan(found), lags[batch], found)
+        if not (np.abs(lags) > limit).any():
+            break
+    # A velocity channel across the direct sound has its peak from an echo. It is as late as its sensor.
+    is_velocity = recording.levels.is_velocity
+    partners = (recording.sensors.distances == 0) & ~is_velocity
+    partners &= np.abs(lags[:, None] - lags) < _ECHOES * recording.rate
+    return np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
+
+
+def _long_lags(excerpt: Array, rate: float, limit: float) -> list[float]:
+    """Return the lags behind the first channel by the phase transform, or NaN where no single peak stands out."""
+    length = excerpt.shape[1]
+    reach = int(min(_LONGEST * rate, 0.7 * length))
+    size = fft.next_fast_len(length + reach, real=True)
+    # Abrupt ends would correlate at lag 0.
+    taper = (
+        np.sin(np.pi / 2 * np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / (length / 20), 1)) ** 2
+    )
+    spectra = fft.rfft(excerpt * taper.astype(np.float32), size)
+    phases = ratio(spectra, np.abs(spectra))
+    lags, found = np.arange(-reach, reach + 1), []
+    for correlation in np.abs(fft.irfft(phases[1:] * phases[0].conj(), size)[:, lags]):
+        best = np.argmax(correlation)
+        # A periodic sound or an echo leaves a peak where a microphone of the same recorder has it.
+        rivals = (np.abs(lags - lags[best]) > _ECHOES * rate) | (np.abs(lags) <= limit - REPAIRED / 2) & (
+            abs(lags[best]) > limit
+        )
+        chance = max(_CLEAR * np.sqrt(np.mean(correlation**2)), _UNRIVALLED * correlation[rivals].max(initial=0))
+        found.append(float(lags[best]) if correlation[best] > chance else np.nan)
+    return found
+
+
+def find_offsets(recording: Recording, lags: Array) -> Offsets | None:
+    """Return the groups whose lags lie further apart than sound and the fit account for."""
+    channels = np.flatnonzero(np.isfinite(lags))
+    lags, positions = lags[channels], recording.sensors.positions[:, channels]
+    gaps = np.r_[np.sort(np.diff(np.sort(lags)))[::-1], 0]
+    for count in range(min((gaps > REPAIRED).sum(), max(len(lags) // 2 - 1, 1)), 0, -1):
+        groups = split(lags, gaps[count])
+        centres = np.array([np.median(lags[group]) for group in groups])
+        # Lags within a group may show that the array is larger than stated. Two sources spread them twice as far.
+        spread = max(np.ptp(lags[group]) for group in groups)
+        travel = recording.travel if spread <= 2 * recording.travel + REPAIRED / 2 else 2 * spread
+        if np.diff(np.sort(centres)).min(initial=np.inf) <= travel + REPAIRED or len(groups) < 2:
+            continue
+        residual, slope = off_plane(lags, positions, groups)
+        fits = slope * recording.speed_of_sound < 1.2 * recording.rate and residual < 0.1 * recording.travel + 1
+        is_wave = could_be_a_wave(lags, positions, groups)
+        is_confirmed = fits and not is_wave and len(lags) > len(groups) + 3
+        stands_out = gaps[count - 1] > _GAP * gaps[count]
+        if is_wave:
+            # Rows of a regular array that is larger than stated form groups too.
+            stands_out &= len(groups) == 2 and gaps[0] > _GAP * np.ptp(within(lags, groups))
+        if is_confirmed or stands_out:
+            return Offsets([channels[group] for group in groups], centres - centres[0], is_wave)
+    return None
+
+
+def offset_finding(recording: Recording, offsets: Offsets) -> Finding:
+    """Return the reason that names the offsets."""
+    parts = [
+        f'{recording.named(group)} by about {abs(lag):.0f} samples ({1e3 * abs(lag) / recording.rate:.3g} ms) '
+        + ('late' if lag > 0 else 'early')
+        for group, lag in zip(offsets.groups[1:], offsets.lags[1:], strict=True)
+    ]
+    text = (
+        f'Some channels are offset against the others, as those of separate recorders are: {"; ".join(parts)}. '
+        'Record all channels with one clock, or align the recordings.'
+    )
+    if offsets.may_be_scale:
+        text += ' An array far larger than stated would look the same, so check the unit of the positions too.'
+    return Finding('recorder_offset', text)
+
+
+def find_loopback(recording: Recording, lags: Array) -> tuple[int, Finding] | None:
+    """Return a channel that has the sound before all others, and without the room."""
+    known = np.flatnonzero(np.isfinite(lags))
+    if len(known) < 3:
+        return None
+    first, *rest = known[np.argsort(lags[known])]
+    lead = lags[rest[0]] - lags[first]
+    if lead < max(_LEAD * recording.rate, _GAP * np.median(np.diff(lags[rest]))):
+        return None
+    is_beyond = lead > max(recording.travel + REPAIRED, np.ptp(lags[rest]))
+    ripple, dryness = _dryness(recording, first, rest[len(rest) // 2], int(lags[rest[len(rest) // 2]] - lags[first]))
+    ahead = f'it has the sound {1e3 * lead / recording.rate:.3g} ms before all other channels'
+    # A microphone close to the source is early and dry too, but no earlier than its distance from the others allows.
+    nearest = recording.sensors.distances[first, rest[0]] / recording.speed_of_sound * recording.rate
+    if ripple > _NO_RIPPLE and dryness > 0.5 and lead > nearest + REPAIRED / 2:
+        text = f'no microphone: {ahead}, and with far less reverberation, as a loopback has. {_MASK}'
+    elif ripple <= _NO_RIPPLE and is_beyond and lead < _ECHOES * recording.rate:
+        text = (
+            f'no microphone, or on another recorder: {ahead}. If it is a loopback, mask it; if not, remove the offset.'
+        )
+    else:
+        return None
+    return int(first), Finding('no_microphone', text)
+
+
+def _dryness(recording: Recording, first: int, other: int, lag: int) -> tuple[float, float]:
+    """Return the RMS ripple between two spectra, and 1 if only the `other` has it, 0 if both alike, -1 if the first."""
+    length = min(int(_EXCERPT * recording.rate), recording.length)
+    excerpt = recording.excerpts(np.array([first, other]), recording.loudest(length), length)[0]
+    aligned = np.column_stack([excerpt[0, : length - lag], excerpt[1, lag:]])
+    block = min(int(_RIPPLE_BLOCK * recording.rate), len(aligned))
+    spectra = next(block_spectra([aligned], np.hanning(block), block // 2 + 1))
+    powers = power(spectra).sum(axis=0)
+    weights = ratio(power((spectra[:, 0] * spectra[:, 1].conj()).sum(axis=0)), powers.prod(axis=0))
+    logs = np.log(powers + np.finfo(float).tiny)
+    # Only bins with sound count, and the sensors' own responses are smooth over an eighth of the band.
+    weights = uniform_filter1d(weights, len(weights) // 32 + 1) ** 2
+    one, two = logs - uniform_filter1d(logs, len(weights) // 8 + 1)
+    between = weights @ (two - one) ** 2
+    return float(np.sqrt(ratio(between, weights.sum()))), float(ratio(weights @ (two**2 - one**2), between))
+
+
+def find_switching(recording: Recording, lags: Array) -> dict[int, Finding]:
+    """Return the channels that share no sound with the others, and switch between two values."""
+    unheard = np.flatnonzero(np.isnan(lags))
+    if not 0 < len(unheard) < recording.count - 1:
+        return {}
+    low, high = recording.levels.low.min(axis=0)[unheard], recording.levels.high.max(axis=0)[unheard]
+    at_ends = sum(
+        (np.abs(piece - (high + low) / 2) > 0.4 * (high - low)).sum(axis=0) for piece in recording.read(unheard)
+    )
+    text = f'no microphone: it switches between two values, as a tacho or a trigger does. {_MASK}'
+    # The samples of a high tone may take two values too, but do not dwell on them.
+    dwells = np.median(recording.levels.slope[:, unheard], axis=0) < (high - low) / 2
+    return dict.fromkeys(
+        unheard[dwells & (at_ends > _SWITCHING * recording.length)].tolist(), Finding('no_microphone', text)
+    )
