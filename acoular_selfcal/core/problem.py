@@ -10,6 +10,7 @@ from .arrays import Array
 from .findings import Finding
 from .model.manifold import Manifold
 from .model.wavefronts import refined_steering
+from .work import Work
 
 #: Wraps the items of a long loop, given with a label, to show its progress.
 Progress = Callable[[Iterable[Any], str], Iterable[Any]]
@@ -79,6 +80,8 @@ class Problem:
     wiring: tuple[Array, Array] | None = None
     #: The converters' delays in seconds (Q) that have been taken out of the cross-spectra.
     removed_delays: Array | None = None
+    #: Shared by all changed copies of the problem.
+    work: Work = field(default_factory=Work)
 
 
 @dataclass(frozen=True, eq=False)

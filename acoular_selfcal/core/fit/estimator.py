@@ -14,6 +14,7 @@ from ..verdict.pickup import pickup
 from ..verdict.refits import second_opinion, without_delays
 from ..verdict.ruling import Ruling, rule
 from ..verdict.withholding import too_uncertain, untouched, withheld
+from ..work import Work
 from .band import in_guide_bins
 from .correction import Correction, correct, settle_geometry
 from .misfit import misfit_of
@@ -33,6 +34,7 @@ def fit_covariance(
     position_tolerance: float | None = None,
 ) -> Estimate:
     """Estimate the gains. The settings are those of `CovarianceFit`; `start` is another estimator to start from."""
+    problem = replace(problem, work=Work())
     direct = with_direct_sound(problem, direct_sound, keep_bins=not pooling)
     estimate = _fit(direct, pooling, start, position_tolerance)
     return estimate if direct is problem else as_recorded(estimate, direct, problem)
@@ -68,7 +70,7 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
         return ruling, None
     guided = in_guide_bins(fit)
     if not arrivals:
-        ruling = second_opinion(fit, guided, search.scanner)
+        ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:
             guided = in_guide_bins(best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0])
     return ruling, guided

@@ -12,12 +12,15 @@ from .assessment import degrees_of_freedom
 from .correction import is_far_off, settle_geometry
 from .refinement import refine
 from .scan import Scanner
-from .scene import COMPACT
+from .scene import COMPACT, Scene
 from .selection import are_correlated, improvement, keeping, needed, power_shares, restrained, total_freedom, with_scene
 from .state import FREE, STIFF, Fit, with_tapers
 
 _MOST_SOURCES = 24
 _MOST_ROUNDS = 5
+#: The `Work` after which a search adds no more sources, and after which no further search is begun. Both are smaller
+#: where a sound recording takes least, in a few bins of a small array.
+_SEARCH_WORK, _ALL_WORK, _QUICK_SHARE = 200, 450, 0.3
 #: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
 #: they are fitted, can pass for sources below these.
 _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
@@ -40,16 +43,29 @@ class Search:
         most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(3 * size // 4, 3)
         self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
         self.most_correlated = max(min(2 * size // 5, COMPACT), stated, 2)
+        is_quick = size <= 32 and not start.is_broadband
+        # Vector sensors have one more start to try.
+        self._share = _QUICK_SHARE * (1 + self.problem.manifold.sensors.has_velocity) if is_quick else 1
+        self._limit = 0.0
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether the budget allows a further search, from another start or for a rival."""
+        return self.problem.work.done < _ALL_WORK * self._share
 
     def run(self, start: Fit, known_first: bool = False) -> Fit:
         """Return the best scene that the start leads to. `known_first` fits the gains to known sources first."""
         broadband = len(self.problem.frequencies) >= BROADBAND
+        self._limit = self.problem.work.done + _SEARCH_WORK * self._share
         suggested = known_first or any(scene.count > scene.num_known for scene in start.scenes)
         fit = refine(start, 3, 10.0) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
         if broadband:
             fit = self._aligned(start, fit, may_restart=not known_first)
+        if broadband and not fit.bands[0].small and any(_is_spread(scene) for scene in with_tapers(fit).scenes):
+            # The parts into which the window spreads a source hide a tilt of the levels from large arrays' steps.
+            fit = refine(fit.changed(scatter=STIFF), 2, 2.0)
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
         best = self._completed(fit, may_correlate=True)
         if broadband and any(scene.correlated for scene in best.scenes):
@@ -59,6 +75,9 @@ class Search:
             if improvement(best, rival) < len(fit.ramp) * max(extra, 4):
                 best = rival
         return self._counted(self._sparest(self._untied(best)))
+
+    def _refine(self, fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
+        return refine(fit, iterations if self.problem.work.done < self._limit else 1, tolerance)
 
     def _sparest(self, fit: Fit) -> Fit:
         """Drop a faint source if the others do as well once they have moved, which `needed` cannot foresee."""
@@ -71,7 +90,7 @@ class Search:
             if scene.num_known or shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
                 kept = [np.arange(other.count) for other in fit.scenes]
                 kept[index] = np.delete(kept[index], faintest)
-                trial = refine(keeping(fit, kept), 6, 1.0)
+                trial = self._refine(keeping(fit, kept), 6, 1.0)
                 fit = trial if improvement(fit, trial) < self._threshold() else fit
         return fit
 
@@ -80,10 +99,10 @@ class Search:
         if fit.is_consistent() or not any(band.tied_noise for band in fit.bands):
             return fit
         bands = tuple(replace(band, tied_noise=False) for band in fit.bands)
-        trial = refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), 4, 2.0)
+        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), 4, 2.0)
         if np.median(trial.weights) < 10 * np.median(fit.weights):
             return fit
-        return self._plainest(self._pruned(refine(trial, 12, 2.0)))
+        return self._plainest(self._pruned(self._refine(trial, 12, 2.0)))
 
     def _aligned(self, start: Fit, fit: Fit, may_restart: bool) -> Fit:
         """Take out large delays and phases. Sources that were found in spite of them are looked for again."""
@@ -100,7 +119,7 @@ class Search:
         if fit.scatter != STIFF or (fit.is_flawed() and any(scene.count >= _MOST_SOURCES for scene in fit.scenes)):
             return fit
         # Free gains are worth having only if they explain the misfit. In a room they would soak it up.
-        free = refine(fit.changed(scatter=FREE), 2 if fit.is_flawed() else 8, 2.0)
+        free = self._refine(fit.changed(scatter=FREE), 2 if fit.is_flawed() else 8, 2.0)
         if free.is_flawed() and improvement(free, fit) < total_freedom(fit):
             return fit
         return self._grow(self._with_geometry(free), 2, may_correlate)
@@ -113,21 +132,23 @@ class Search:
         if all(take.is_direct for take in self.problem.takes):
             return fit
         trial = settle_geometry(fit, self.position_tolerance)[0]
-        trial = refine(
+        trial = self._refine(
             with_tapers(replace(trial, scenes=tuple(replace(one, flaws=None) for one in trial.scenes))), 3, 2.0
         )
         return trial if improvement(trial, fit) > total_freedom(fit) / 10 and not is_far_off(trial) else fit
 
     def _first_sources(self, start: Fit) -> Fit:
         fit = self._extended(start, min(6, max(start.logs.shape[1] // 2, 1)), self._threshold(bare=True))
-        return refine(fit, 3, 10.0) if fit else start
+        return self._refine(fit, 3, 10.0) if fit else start
 
     def _grow(self, fit: Fit, rounds: int, may_correlate: bool) -> Fit:
         """Alternate between richer models and more sources, for as long as the data ask for them."""
-        best = fit = self._pruned(refine(fit, 8, 2.0))
+        best = fit = self._pruned(self._refine(fit, 8, 2.0))
         # One bin of a small array shows what a source is worth only once the others are in the model too.
         patient = len(fit.ramp) < 3 and fit.logs.shape[1] <= 32
         for _ in range(self.most if patient else rounds):
+            if self.problem.work.done > self._limit:
+                break
             if not patient:
                 best = fit = self._enriched(fit)
             count = max(scene.count for scene in fit.scenes)
@@ -135,7 +156,7 @@ class Search:
             batch = 2 if patient else max(count * (2 if fit.logs.shape[1] > _MOST_SOURCES else 1), 2)
             trial = self._extended(fit, batch, 0 if unsure else self._threshold())
             if trial is not None:
-                trial = refine(with_tapers(trial), 8, 0.01 if unsure else 2.0)
+                trial = self._refine(with_tapers(trial), 8, 0.01 if unsure else 2.0)
                 trial = trial if unsure else self._pruned(trial)
             # The gaps between too few sources look like correlation, so it has to beat more sources.
             mixed = self._correlated(fit) if may_correlate and not patient else None
@@ -168,7 +189,7 @@ class Search:
                     or improvement(trial, mixed) > total_freedom(fit) / len(fit.scenes)
                 ):
                     mixed = trial
-        return None if mixed is fit else refine(mixed, 6, 2.0)
+        return None if mixed is fit else self._refine(mixed, 6, 2.0)
 
     def _threshold(self, bare: bool = False) -> float:
         """Return the gain in log-likelihood that no source reaches by chance; the first one, `bare`, needs less."""
@@ -221,7 +242,7 @@ class Search:
             kept = [self._worth_keeping(fit, index) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break
-            fit = refine(keeping(fit, kept), 4, 2.0)
+            fit = self._refine(keeping(fit, kept), 4, 2.0)
         return fit
 
     def _enriched(self, fit: Fit) -> Fit:
@@ -232,13 +253,13 @@ class Search:
                 windows = [autocorrelation(shape(1024), self.problem.bin_width or 1) for shape in (np.hanning, np.ones)]
                 trials = [with_scene(fit, index, window=window) for window in windows]
                 best = max(trials, key=lambda trial: improvement(trial, fit))
-                fit = refine(best, 3, 2.0) if improvement(best, fit) > 10 + bins else fit
+                fit = self._refine(best, 3, 2.0) if improvement(best, fit) > 10 + bins else fit
             # A missing source looks a little like a diffuse field.
             freedom = bins * degrees_of_freedom(size, scene)
             if not scene.diffuse and not fit.is_consistent(index):
                 trial = with_scene(fit, index, diffuse=True)
                 if improvement(trial, fit) > 8 + bins + 0.02 * freedom:
-                    fit = refine(trial, 4, 2.0)
+                    fit = self._refine(trial, 4, 2.0)
         return restrained(fit)
 
     def _plainest(self, fit: Fit) -> Fit:
@@ -248,7 +269,7 @@ class Search:
                 if getattr(scene, feature) and (feature == 'correlated' or fit.is_consistent(index)):
                     trial = with_scene(fit, index, **{feature: False})
                     if improvement(fit, trial) < 8 + parameters * len(fit.ramp):
-                        fit = refine(trial, 4, 2.0)
+                        fit = self._refine(trial, 4, 2.0)
         return fit
 
     def _counted(self, fit: Fit) -> Fit:
@@ -262,3 +283,7 @@ class Search:
         while trial := self._extended(fit, 1, -1.0, wanted):
             fit = refine(with_tapers(trial), 6)
         return fit
+
+
+def _is_spread(scene: Scene) -> bool:
+    return scene.tapers is not None and len(scene.tapers) > 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.identifiability import design_frequency
 from ..paper.coarray import solve_coarray
-from ..paper.element_space import solve_element_space
+from ..paper.element_space import approach_element_space
 from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
@@ -17,6 +17,8 @@ from .selection import improvement
 from .state import Fit
 
 _SMALL_ARRAY = 32
+#: In pairs of channels times grid points: about 12 channels with one direction for each degree.
+_SMALL_DICTIONARY = 30_000
 #: With a band, the misfit that sends the search to other starts. Rooms leave less, and no start would cure it.
 _BAD_FIT = 0.3
 
@@ -37,9 +39,10 @@ def best_scene(problem: Problem, start: Solver | None, position_tolerance: float
         # The velocity's sign is a matter of convention, and so is often the wrong one.
         trial = search.run(empty_fit(problem, first.lines[0] + 1j * np.pi * velocity))
         best = trial if _is_better(trial, best) else best
-    # Over a band the slower program is not worth its time: a bad fit there is rarely a matter of the start.
-    for solver in (solve_element_space, solve_coarray)[: 1 if len(problem.frequencies) >= BROADBAND else 2]:
-        if not _fits_badly(best):
+    # The lifted program is worth its time only for a small dictionary in a few bins.
+    is_affordable = not best.is_broadband and len(velocity) ** 2 * problem.manifold.grid.shape[1] <= _SMALL_DICTIONARY
+    for solver in (approach_element_space, solve_coarray)[: 1 + is_affordable]:
+        if not (_fits_badly(best) and search.may_go_on):
             break
         try:
             other = _start_from(solver, first, search.most)
@@ -48,7 +51,7 @@ def best_scene(problem: Problem, start: Solver | None, position_tolerance: float
         if other is not None:
             trial = search.run(other)
             best = trial if _is_better(trial, best) else best
-    if _may_be_near(best):
+    if _may_be_near(best) and search.may_go_on:
         near = empty_fit(problem, near=True)
         nearer = Search(near, position_tolerance)
         trial = nearer.run(near)

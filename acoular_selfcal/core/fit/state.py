@@ -12,7 +12,7 @@ from ..model.covariance import Field, Model
 from ..model.information import Information, summed
 from ..model.leakage import tapers
 from .assessment import Assessment, Band, Batch, assess, degrees_of_freedom
-from .scene import Scene
+from .scene import COMPACT, Scene
 
 #: Scatter of the gains around their lines, in nepers and radians, for gains that are stiff and for those that are free.
 STIFF, FREE = 3e-3, 0.2
@@ -59,6 +59,7 @@ class Fit:
 
     def _assess(self, index: int) -> Assessment:
         band, scene, field, stiff = self.bands[index], self.scenes[index], self.fields[index], self.scatter <= STIFF
+        band.problem.work.done += (1 + scene.count / COMPACT) * (1 + self.unsettled) / 2 / len(self.bands)
         return assess(
             band, scene, self.logs, field, slowness=self.slowness, steps=self.unsettled, moving=True, stiff=stiff
         )

@@ -68,6 +68,15 @@ def solve_element_space(
     return estimate
 
 
+def approach_element_space(problem: Problem) -> Estimate:
+    """Return the approximate solution, which takes a fixed number of steps and is good enough as a start."""
+    check_size(problem, 'ElementSpace', MAX_CHANNELS, MAX_GRID_POINTS)
+    if (problem.num_sources or 1) >= problem.manifold.sensors.count:
+        raise ValueError('ElementSpace needs fewer sources than channels.')
+    solve_bin = partial(solve_element_space_bin, ElementSpaceSettings(), solve=lambda program, start: start)
+    return solve_bins(problem, 'ElementSpace', solve_bin, 1)
+
+
 def solve_element_space_bin(
     settings: ElementSpaceSettings,
     task: Bin,

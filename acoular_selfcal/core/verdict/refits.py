@@ -24,7 +24,7 @@ from .evidence import usual_delay
 from .rivals import STATED, Rival
 from .ruling import Ruling, named, rank, repaired, rule, undecided
 
-#: The budget: no more rivals than this are fitted, each by one search.
+#: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
 #: A fit is beyond suspicion below this misfit, and with phases that scatter less than drifted sensors', in radians.
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
@@ -38,13 +38,13 @@ _PATTERNS = 12
 _SOURCE, _MARGIN = 2.0, 1.5
 
 
-def second_opinion(fit: Fit, guided: Fit, scanner: Scanner) -> Ruling:
+def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     """Rule on a fit, which `guided` carries to more bins. Delays in the ruling ask for a new fit."""
     problem, misfit = fit.bands[0].problem, misfit_of(fit)
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
-    if (misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES) and (ruling := _by_refits(fit, scanner)):
+    if (misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES) and (ruling := _by_refits(fit, search)):
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
@@ -57,9 +57,11 @@ def second_opinion(fit: Fit, guided: Fit, scanner: Scanner) -> Ruling:
     return ruling if ruling.delays is not None or sum(scene.count for scene in fit.scenes) == 1 else Ruling()
 
 
-def _by_refits(fit: Fit, scanner: Scanner) -> Ruling | None:
+def _by_refits(fit: Fit, search: Search) -> Ruling | None:
     problem, costs = fit.bands[0].problem, {STATED: _cost(fit)}
-    for rival in _shortlist(fit, scanner)[:_MOST_REFITS]:
+    for number, rival in enumerate(_shortlist(fit, search.scanner)[:_MOST_REFITS]):
+        if number and not search.may_go_on:
+            break
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
         if any(scene.count for scene in trial.scenes) and not poor_fit(trial, misfit_of(trial)):
@@ -131,9 +133,9 @@ def _shortlist(fit: Fit, scanner: Scanner) -> list[Rival]:
     found = [*rivals.conjugates(problem), *sorted(rivals.units(problem), key=lambda rival: -rival.odds)[:2]]
     if has_arrivals(problem) and (arrivals := measured_arrivals(problem, only_clear=False)):
         ranking = [one.rival for one in rank(problem, arrivals, strictly=False)]
-        # A channel that is out of place is found in the fit itself.
-        found += [one for one in ranking[: ranking.index(STATED)] if not one.drops and one.code != 'wrong_unit']
-        return [one for one in found if one.sign > 0 or one is found[0]]
+        # A channel that is out of place is found in the fit itself, and passes for a fractional delay here.
+        better = [one for one in ranking[: ranking.index(STATED)] if not (one.drops or one.is_fractional)]
+        return found + [one for one in better if one.code not in ('wrong_unit', 'conjugated_spectra')]
     return found + _best_shift(problem, scanner)
 
 

@@ -48,6 +48,8 @@ class Rival:
     farther: float = 1.0
     sign: int = 1
     drops: bool = False
+    #: Whether a delay is no whole number of samples.
+    is_fractional: bool = False
 
     @property
     def is_repairable(self) -> bool:
@@ -82,7 +84,7 @@ def late_group(problem: Problem, group: Array, share: float, samples: float, is_
     odds *= _CONVERTERS if is_whole else _FRACTIONAL * min(8e-6 / sample_time(problem), 1)
     if group.sum() > len(group) / 2:
         group, samples = ~group, -samples
-    return late_channels(problem, group * samples, odds)
+    return replace(late_channels(problem, group * samples, odds), is_fractional=not is_whole)
 
 
 def late_channels(problem: Problem, samples: Array, odds: float | None = None) -> Rival:
