@@ -36,14 +36,17 @@ def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
             scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(model.size))
             measured, modelled, undone = model.csm * scale, model.matrix * scale, np.exp(-fit.logs[rows])
             plain = modelled * undone[:, :, None] * undone.conj()[:, None]
-            plain *= ratio(np.vecdot(plain, measured).real.sum(axis=1).clip(0), power(plain).sum(axis=(1, 2)))[
-                :, None, None
-            ]
             chance = ratio(model.size, band.averages[rows, None])
-            left[:, rows] += [power(measured - one).sum(axis=2) - chance for one in (plain, modelled)]
+            left[:, rows] += [_left_by(one, measured) - chance for one in (plain, modelled)]
             total[rows] += power(measured).sum(axis=2)
     frequencies = fit.bands[0].problem.frequencies
     per_bin = interpolated_rows(
         frequencies[fit.bands[0].bins], frequencies, ratio(left.sum(axis=2), total.sum(axis=1)).T
     )
     return Misfit(per_bin.T.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1))
+
+
+def _left_by(model: Array, measured: Array) -> Array:
+    """Return the squares (F, Q) that the best multiple leaves. In a poor fit, the likeliest power can be far off."""
+    multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
+    return power(measured - multiple[:, None, None] * model).sum(axis=2)

@@ -6,10 +6,10 @@ from ..arrays import DB_PER_NEPER, diagonals, power
 from ..findings import Finding
 from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
-from ..fit.lines import line_shapes
+from ..fit.lines import fitted_lines, line_shapes
 from ..fit.misfit import Misfit
 from ..fit.state import Fit
-from ..fit.trend import Trend
+from ..fit.trend import shows_trends, without_tilt
 from ..problem import Problem
 from .pickup import pickup
 
@@ -17,8 +17,8 @@ from .pickup import pickup
 _POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.3
 #: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
 _FAR_OFF = 0.1
-#: Phases that are a smooth trend to this share, and beyond this many radians RMS, are not the sensors' own.
-_ALL_TREND, _LARGE_TREND = 0.9, 0.2
+#: A tilt of the delays that is this many times all else in them, and as large as this flow's, is not the sensors'.
+_ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
 
@@ -44,7 +44,7 @@ def on_the_gains(fit: Fit, correction: Correction) -> Finding | None:
         _tones(fit, correction)
         or _unconfirmed_phases(fit)
         or _too_small(fit)
-        or _smooth_phases(correction.fit)
+        or _flow(correction.fit)
         or _misplacement(correction.fit)
     )
 
@@ -172,18 +172,26 @@ def _mostly_diffuse(fit: Fit) -> Finding | None:
     return Finding('diffuse_sound', text)
 
 
-def _smooth_phases(fit: Fit) -> Finding | None:
-    """Return a doubt if the phases that the sources ask for are large, and nothing but a smooth trend."""
+def _flow(fit: Fit) -> Finding | None:
+    """Return a doubt if several sources ask for delays that are large, and nothing but a tilt."""
     problem = fit.bands[0].problem
-    flaws = np.concatenate([scene.flaws for scene in fit.scenes if scene.flaws is not None], axis=2).mean(axis=2)
-    trend = Trend((fit.logs + line_shapes(fit.ramp) @ flaws).imag, problem.manifold.sensors)
-    if trend.share < _ALL_TREND or trend.values.std() < _LARGE_TREND or fit.is_anchored:
+    sensors = problem.manifold.sensors
+    if fit.is_anchored or not shows_trends(sensors) or not fit.is_broadband or not sum(s.count for s in fit.scenes) > 1:
+        return None
+    flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
+    phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws
+    tilts = phases - phases.mean(axis=0) - without_tilt(phases, sensors)
+    common = tilts.mean(axis=1)
+    rest = np.sqrt(without_tilt(phases.mean(axis=1), sensors).var() + (tilts - common[:, None]).var())
+    wavenumber = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound
+    gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, 0.02)[0]
+    mach = np.linalg.norm(gradient) / wavenumber
+    if common.std() < _ALL_TILT * rest or mach < _LEAST_MACH:
         return None
     return Finding(
-        'smooth_phases',
-        f'The phases vary smoothly across the array by {np.degrees(trend.values.std()):.0f}° RMS, as sensor errors '
-        'rarely do. Either a flow or a temperature is missing from the environment, or the converters are delayed in '
-        'the order of their places. A take in still air would decide.',
+        'flow',
+        f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
+        'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
     )
 
 

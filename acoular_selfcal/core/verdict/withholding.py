@@ -16,7 +16,7 @@ _ORDINARY = (0.3 / DB_PER_NEPER, np.radians(2))
 #: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
 _BEST_BINS = 0.25
 #: The doubts that concern the phases alone.
-_OF_PHASES = ('too_uncertain', 'smooth_phases', 'wrong_geometry', 'array_too_small')
+_OF_PHASES = ('too_uncertain', 'flow', 'wrong_geometry', 'array_too_small')
 #: In metres: the distance of a source that is near a small array.
 _NEAR = 1.0
 #: Levels are kept if they are this many times their errors.
@@ -33,7 +33,7 @@ def too_uncertain(logs: Array, errors: Array) -> Finding | None:
     remedy = 'Record for longer, with a louder source, or with sources in more places.'
     if (typical > np.maximum(_ORDINARY, _SOUND * sizes)).all():
         return Finding('nothing_learned', f'Nothing was learned: the gains stay uncertain by {bars}. {remedy}')
-    if (typical > np.maximum(_USELESS, sizes)).any():
+    if (typical > _USELESS).any() and np.hypot(*typical) > np.hypot(*sizes):
         return Finding('too_uncertain', f'The gains are uncertain by {bars}, more than the correction itself. {remedy}')
     return None
 
