@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scenes
+import soundfile
 from everyday_scenes import RATE, score
+from measured import TALKER_MICS
 from sample_faults import SAMPLE_FAULTS
 from screening_scenes import BLOCK, codes, findings, scene, screened, take_of
 from troubles import quietly
@@ -123,7 +125,7 @@ def test_a_channel_that_dies_or_switches_for_good_is_given_up_in_its_take(factor
     assert [take.num_samples for take in prepared.whole.takes] == [5 * RATE] * 2
 
 
-@pytest.mark.parametrize('slips', [{4: 1}, {4: -30}, {3.5: 2, 4: 2, 4.5: 2}])
+@pytest.mark.parametrize('slips', [{4: 1}, {4: -30}, {4: 3000}, {3.5: 2, 4: 2, 4.5: 2}])
 def test_all_that_follows_a_slip_is_left_out(slips):
     measurement = scene()
     samples = measurement.takes[0]
@@ -169,3 +171,11 @@ def test_memory_does_not_grow_with_the_length():
         tracemalloc.stop()
         np.testing.assert_allclose(levels.slope.mean(), 2**0.5, rtol=0.03)
     assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize(('shift', 'factor', 'words'), [(3, 1, 'slip'), (0, 1.25, 'step of the gain')])
+def test_small_changes_are_found_in_measured_speech(data, shift, factor, words):
+    samples, rate = soundfile.read(data / 'talkers' / 'ring16.wav')
+    samples[3 * rate :, 1] = factor * np.roll(samples[:, 1], shift)[3 * rate :]
+    prepared = screened([samples], TALKER_MICS['ring16'], rate)
+    assert list(prepared.bad) == [1] and words in prepared.bad[1].text

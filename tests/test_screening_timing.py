@@ -117,3 +117,11 @@ def test_a_moving_take_among_still_ones_is_left_out_and_the_others_keep_their_nu
     (note,) = (one for one in calibration.findings if one.code == 'moving_source')
     assert note.kind == 'note' and 'take 1 of 2' in note.text
     assert set(calibration.source_takes) == {1}
+
+
+def test_where_a_drift_and_a_movement_look_alike_both_are_named():
+    measurement = scene(field='free', array='ring4')
+    drifting(measurement.takes[0], [2, 3], 3)
+    (reason,) = findings(screened(measurement.takes, measurement.stated))
+    assert 'moving' in reason.text and 'clocks' in reason.text
+    assert number(reason, 'ppm') == pytest.approx(37.5, rel=0.1)

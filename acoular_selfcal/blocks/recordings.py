@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import acoular as ac
@@ -11,11 +12,10 @@ import numpy as np
 from .._support.private_api import CSM_METHODS
 from ..core.arrays import Array
 from ..core.limits import check_channels, check_csm
-from ..core.screening.welch import block_spectra, count_blocks, independent_averages
+from ..core.screening.welch import Snapshots, block_spectra, count_blocks, independent_averages
 from .caching.digests import reachable_blocks
 
 _VALUES_PER_PIECE = 2**18
-_SNAPSHOT_BYTES = 2**25
 
 
 def chain(source: Any) -> list[Any]:
@@ -157,7 +157,7 @@ def _check_blocks(spectra: ac.PowerSpectra) -> None:
 
 
 class Blocks:
-    """The windowed blocks whose mean outer product Acoular computes. Calling it gives their spectra in one bin."""
+    """The windowed blocks whose mean outer product Acoular computes."""
 
     def __init__(self, spectra: ac.PowerSpectra) -> None:
         self.source = spectra.source
@@ -167,19 +167,12 @@ class Blocks:
         self.count = count_blocks(self.source.num_samples, spectra.block_size, self.hop)
         # Acoular divides by a fractional number of blocks.
         self.power_scale = 2 / spectra.block_size / (self.window @ self.window) / spectra.num_blocks
-        self._held: dict[int, Array] = {}
+        blocks, values = partial(_spectra, self.source, self.window, self.hop), self.count * self.source.num_channels
+        self._snapshots = Snapshots(blocks, self.frequencies, values, self.power_scale)
 
     def __call__(self, frequency: float) -> Array:
-        """Return the spectra (L, Q) in the nearest bin, scaled so that the mean of their outer products is the CSM."""
-        index = int(np.argmin(np.abs(self.frequencies - frequency)))
-        held = self._held
-        if index not in held:
-            # One pass over the recording serves the following bins too.
-            width = max(1, _SNAPSHOT_BYTES // (16 * self.count * self.source.num_channels))
-            passes = block_spectra(self._pieces(), self.window, self.hop)
-            stack = np.concatenate([spectra[..., index : index + width].copy() for spectra in passes])
-            held = self._held = dict(enumerate(np.moveaxis(stack, -1, 0), index))
-        return held[index] * np.sqrt(self.power_scale * len(held[index]))
+        """Return their spectra (L, Q) in the nearest bin."""
+        return self._snapshots(frequency)
 
     @property
     def averages(self) -> float:
@@ -188,7 +181,7 @@ class Blocks:
 
     def cross_spectrum(self, weights: Array) -> Array:
         """Return ``u @ csm @ v`` (F) for the real columns u and v of the (Q, 2) weights, straight from the samples."""
-        mixes = (np.asarray(piece, dtype=float) @ weights for piece in self._pieces())
+        mixes = (np.asarray(piece, dtype=float) @ weights for piece in _pieces(self.source, len(self.window)))
         total = np.zeros(len(self.frequencies), dtype=complex)
         for spectra in block_spectra(mixes, self.window, self.hop):
             total += (spectra[:, 0] * spectra[:, 1].conj()).sum(axis=0)
@@ -198,12 +191,16 @@ class Blocks:
         """Yield pieces (samples, channels) of the given channels, from the start of the recording."""
         if np.array_equal(channels, np.arange(self.source.num_channels)):
             # A copy would cost more than the screening. The pieces may be the source's own: never write to them.
-            return self._pieces()
-        return (piece[:, channels] for piece in self._pieces())
+            return _pieces(self.source, len(self.window))
+        return (piece[:, channels] for piece in _pieces(self.source, len(self.window)))
 
-    def _pieces(self) -> Iterator[Array]:
-        block_size = len(self.window)
-        return self.source.result(block_size * max(1, _VALUES_PER_PIECE // (block_size * self.source.num_channels)))
+
+def _pieces(source: Any, block_size: int) -> Iterator[Array]:
+    return source.result(block_size * max(1, _VALUES_PER_PIECE // (block_size * source.num_channels)))
+
+
+def _spectra(source: Any, window: Array, hop: int) -> Iterator[Array]:
+    return block_spectra(_pieces(source, len(window)), window, hop)
 
 
 def can_be_reread(source: Any) -> bool:

@@ -88,16 +88,23 @@ class Arrivals:
         and the number of sources.
         """
         anchor = np.argmax(np.log1p(np.delete(self.each.clarity, self.reference, axis=1)).sum(axis=1))
-        return peaks_of(self.coherence * self.coherence[anchor].conj())
+        rough = peaks_of(self.coherence * self.coherence[anchor].conj())
+        if (rough.clarity > 2 * CLEAR).all():
+            return rough
+        # Two syllables share few frequencies. All other excerpts, aligned, are a better template than one.
+        turns = np.multiply.outer(rough.lags, np.linspace(0, np.pi, self.coherence.shape[2])).astype(np.float32)
+        aligned = self.coherence * (np.cos(turns) + 1j * np.sin(turns)) * rough.clear[..., None]
+        template = (aligned.sum(axis=0) - aligned) / np.float32(len(aligned))
+        return peaks_of(self.coherence * template.conj())
 
-    def gains(self, channels: Array) -> Array:
-        """Return the level in dB of some channels in the lower and the upper half of the sound, (2, S, channels).
+    def gains(self, rows: Array, channels: Array) -> Array:
+        """Return the level in dB of some excerpts and channels in the lower and upper half of the sound, (2, S, Q).
 
         Their mean over the channels, and over the excerpts, is removed in each bin.
         """
-        logs = np.log(self.powers[:, channels] + np.finfo(np.float32).tiny)
+        logs = np.log(self.powers[np.ix_(rows, channels)] + np.finfo(np.float32).tiny)
         logs -= logs.mean(axis=1, keepdims=True)
-        weights = power(self.coherence[:, channels[channels != self.reference]]).mean(axis=1) ** 2
+        weights = power(self.coherence[np.ix_(rows, channels[channels != self.reference])]).mean(axis=1) ** 2
         logs -= ratio(np.einsum('sqf,sf->qf', logs, weights), weights.sum(axis=0))
         is_upper = weights.cumsum(axis=1) > weights.sum(axis=1, keepdims=True) / 2
         halves = weights * np.array([~is_upper, is_upper])

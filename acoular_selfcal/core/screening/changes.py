@@ -1,31 +1,26 @@
-"""Find channels that change during a take while the sound field stays: clocks, slips, gain steps and lost sound."""
+"""Find channels that change during a take while the sound field stays: slips, gain steps and lost sound."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from ..arrays import DB_PER_NEPER, Array, power, ratio
-from ..findings import Finding
+from ..arrays import DB_PER_NEPER, Array, ratio
 from .arrivals import CLEAR, Arrivals, peaks_of
-from .groups import could_be_a_wave, tight_groups, within
-from .recording import Recording, Spoilt
+from .groups import is_acoustic, keeps_echoes, tight_groups
+from .offsets import REPAIRED, long_lags
+from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
 
-#: A drift of this many samples over a take costs at most 5 % of the squared coherence, at half the sample rate.
-_HARMLESS_DRIFT = 0.25
 #: A slip is a whole number of samples, to within this.
 _WHOLE = 0.25
 #: In dB: the least step of a gain that is told from a change of the sound.
 _LEAST_STEP = 0.7
-#: The fewest excerpts that show a line, a level, and how much levels scatter.
-_FOR_A_LINE, _FOR_A_LEVEL, _FOR_A_SCATTER = 6, 2, 12
-#: Of its drift over the take: by how much a clock may stray from a straight line, and if a source could be the
-#: cause instead.
-_STRAIGHT, _EXACT = 0.03, 0.005
-#: The share of the excerpts that may contradict a slip, and the least power of echoes that can confirm one.
-_STRAYS, _ECHOIC = 0.05, 0.01
-_ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
+#: The fewest excerpts that show a level, a step, and how much levels scatter.
+_FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
+#: The share of the excerpts that may contradict a slip.
+_STRAYS = 0.05
+#: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
+_MOSTLY = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,50 +36,12 @@ class _Step:
     groups: list[Array]
 
 
-def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
-    """Name groups of channels whose delay grows steadily. `usable` (S, Q) marks the excerpts that count."""
-    lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
-    times, lines = arrivals.starts / recording.length, {}
-    for channel in np.flatnonzero(valid.sum(axis=0) >= _FOR_A_LINE):
-        time, lag = times[valid[:, channel]], lags[valid[:, channel], channel]
-        first, second = np.triu_indices(len(time), 1)
-        total = np.median((lag[second] - lag[first]) / (time[second] - time[first]))
-        rest = lag - total * time
-        scatter = np.quantile(np.abs(rest - np.median(rest)), 0.68)
-        # A staircase, from a slip or a new talker, climbs between few neighbours only.
-        is_steady = abs(np.median(np.diff(lag) / np.diff(time)) - total) < abs(total) / 2
-        is_straight = scatter < _STRAIGHT * abs(total) + _HARMLESS_DRIFT / 4
-        if abs(total) < _HARMLESS_DRIFT / 2 or (is_steady and is_straight):
-            lines[channel] = total, scatter / np.sqrt(len(time)) / time.std(), scatter
-    if len(lines) < max(3, 0.75 * recording.count):
-        return None
-    measured, (totals, errors, scatters) = np.array(list(lines)), np.array(list(lines.values())).T
-    groups = tight_groups(totals, errors, _HARMLESS_DRIFT)
-    if not groups:
-        return None
-    may_move = _is_acoustic(recording, measured, totals, groups)
-    # A source could only do the same by chance, and would not do it exactly.
-    is_exact = max(np.abs(within(totals, groups)).max(), scatters.max()) < _HARMLESS_DRIFT / 2 + _EXACT * np.ptp(totals)
-    if may_move and (len(groups) > 2 or not is_exact):
-        return None
-    gained = [np.median(totals[group]) - np.median(totals[groups[0]]) for group in groups[1:]]
-    parts = [
-        f'{recording.named(measured[group])} by {1e6 * abs(total) / recording.length:.3g} ppm '
-        f'({abs(total):.1f} samples over the take)'
-        for group, total in zip(groups[1:], gained, strict=True)
-    ]
-    text = f'The clocks of separate recorders drift apart: {"; ".join(parts)}, against the other channels. {_ONE_CLOCK}'
-    if may_move:
-        text += ' A source that creeps steadily along the line between these groups would look the same.'
-    return Finding('clock_drift', text)
-
-
 def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames after some channels have lost or gained samples."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
     rows = np.arange(len(lags))
     # Of several slips, the first is found in the first part of the take.
-    for horizon in range(len(rows), _FOR_A_LINE, -_FOR_A_LEVEL) if (valid & (np.abs(lags) > 1 - _WHOLE)).any() else ():
+    for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if (valid & (np.abs(lags) > 1 - _WHOLE)).any() else ():
         early = valid & (rows < horizon)[:, None]
         step = _find_step(lags, early, np.arange(recording.count), 1 - _WHOLE)
         if step and _is_slip(recording, arrivals, step, valid, early):
@@ -92,12 +49,7 @@ def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[
     else:
         return []
     frames = _frames(recording, arrivals, rows >= np.argmax(step.inside), valid[:, step.channels].max(axis=1))
-    size = ('{:.0f} samples' if round(abs(step.size)) > 1 else '{:.0f} sample', abs(step.size))
-    remedy = 'Check the recorder for lost samples, and record all channels with one clock.'
-    return [
-        Spoilt('disturbance', int(number), frames, 'a slip against the other channels', remedy, size)
-        for number in recording.numbers[step.channels]
-    ]
+    return [_slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
 
 
 def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
@@ -109,18 +61,27 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         return []
     valid &= rows[:, None]
     gains = np.zeros((2, *valid.shape))
-    gains[..., channels] = arrivals.gains(channels)
+    gains[np.ix_(np.arange(2), rows, channels)] = arrivals.gains(rows, channels)
     step = _find_step(gains.mean(axis=0), valid, channels, _LEAST_STEP)
     if step is None:
+        return []
+    # Excerpts at the edges of a dropout are a little quieter too, but those between them hold no sound.
+    if (
+        valid[np.ix_(rows & step.inside, step.channels)].mean()
+        < _MOSTLY * valid[np.ix_(rows & ~step.inside, step.channels)].mean()
+    ):
         return []
     # A gain is the same at all frequencies, unlike wind.
     tilts = _steps(gains[1] - gains[0], valid, step.inside)[0]
     if abs(np.median(tilts[step.channels]) - np.median(tilts[step.measured[step.groups[0]]])) > abs(step.size) / 2:
         return []
     # Another source changes the arrival times too. Within one vector sensor there are none to show that.
-    lags = _steps(arrivals.changes.lags, valid, step.inside)[0][step.measured]
-    is_blind = not recording.travel and recording.levels.is_velocity[step.channels].any()
-    if is_blind or np.ptp(lags) > _WHOLE:
+    lags, errors, _ = _steps(arrivals.changes.lags, valid, step.inside)[:, step.measured]
+    is_velocity = recording.levels.is_velocity[step.channels].any()
+    # But it does not single out a few microphones, and leave all the others exactly as they were.
+    rest = step.steps[step.groups[0]]
+    is_single = len(rest) > 2 * len(step.channels) and np.ptp(rest) < abs(step.size) / 8 and not is_velocity
+    if (is_velocity and not recording.travel) or ((np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single):
         return []
     # Noise raises a channel's level too, but lowers its coherence by as much.
     heights = DB_PER_NEPER * np.log(arrivals.each.heights + 1e-9)
@@ -149,23 +110,38 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     lost = due & ~peaks.clear & ~arrivals.changes.clear
     # A new source may be out of one channel's reach, but then the others' field changes too.
     same = arrivals.changes.clear & (np.abs(arrivals.changes.lags) < _WHOLE)
-    lost &= ((same & others).sum(axis=1) > (others & ~lost).sum(axis=1) / 2)[:, None]
+    lost &= ((same & others).sum(axis=1) > (others & arrivals.changes.clear).sum(axis=1) / 2)[:, None]
     # A velocity channel loses a source that lies across its axis. Other sensors must show that none has moved there.
     is_velocity = recording.levels.is_velocity
     is_alone = (lost[:, is_velocity].sum(axis=1) == 1) & (same | lost | ~due).all(axis=1) & (recording.travel > 0)
     lost &= ~is_velocity | is_alone[:, None]
-    cause = 'a dropout in which no sound is shared with the other channels'
-    found = []
+    channels = np.flatnonzero(lost.sum(axis=0) >= _FOR_A_LEVEL)
+    if not len(channels):
+        return []
+    # Fainter channels of the same recorder show their loss only in all those excerpts together.
+    rows = lost[:, channels].mean(axis=1) > 0.5
+    if rows.any():
+        during, otherwise = (peaks_of(arrivals.coherence[some].mean(axis=0)).clarity for some in (rows, ~rows))
+        lost[np.ix_(rows, (during < CLEAR) & (otherwise > 2 * CLEAR) & ~is_velocity)] = True
+    found, cause = [], 'a dropout in which no sound is shared with the other channels'
     for channel in np.flatnonzero(lost.sum(axis=0) >= _FOR_A_LEVEL):
         frames = _frames(recording, arrivals, lost[:, channel], lost[:, channel] | peaks.clear[:, channel])
         found.append(Spoilt('dropout', int(recording.numbers[channel]), frames, cause, DROPOUT_REMEDY))
+    # A slip that is longer than a block leaves no coherence either, but a peak further out.
+    start, stop = runs(found[0].frames)[-1] * recording.levels.size
+    pair = np.array([arrivals.reference, np.searchsorted(recording.numbers, found[0].channel)])
+    size = long_lags(recording, pair, start, stop - start)[0] - arrivals.overall.lags[pair[1]]
+    if abs(size) > recording.travel + REPAIRED:
+        first = min(np.argmax(each.frames) for each in found) - arrivals.length / 2 / recording.levels.size
+        frames = np.arange(len(found[0].frames)) >= first
+        return [_slip(each.channel, frames, size) for each in found]
     return found
 
 
-def _is_acoustic(recording: Recording, channels: Array, lags: Array, groups: list[Array]) -> bool:
-    """Whether a source in another direction would change the lags like this."""
-    positions = recording.sensors.positions[:, channels]
-    return np.ptp(lags) <= 2 * recording.travel and could_be_a_wave(lags, positions, groups)
+def _slip(channel: int, frames: Array, size: float) -> Spoilt:
+    words = '{:.0f} samples' if round(abs(size)) > 1 else '{:.0f} sample'
+    remedy = 'Check the recorder for lost samples, and record all channels with one clock.'
+    return Spoilt('disturbance', channel, frames, 'a slip against the other channels', remedy, (words, abs(size)))
 
 
 def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array, early: Array) -> bool:
@@ -178,18 +154,16 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     returns = (np.abs(lags - before) < 2 * _WHOLE)[after][:, moved][valid[after][:, moved]]
     if abs(step.size - round(step.size)) > _WHOLE or max(strays.mean(), returns.mean()) > _STRAYS:
         return False
-    if not _is_acoustic(recording, step.measured, step.steps, step.groups):
-        return True
-    # A slip moves the echoes along with the direct sound, whereas a new source has echoes of its own.
-    one, other = (_echoes(arrivals, rows & early.any(axis=1), moved) for rows in (~after, after))
-    return bool(np.mean(one * other.conj()).real > max(np.sqrt(power(one).mean() * power(other).mean()) / 2, _ECHOIC))
-
-
-def _echoes(arrivals: Arrivals, rows: Array, channels: Array) -> Array:
-    """Return the ripple (channels, F) of the coherence in some excerpts, with the strongest sound at lag 0."""
-    coherence = arrivals.coherence[np.ix_(rows, channels)].mean(axis=0)
-    aligned = coherence * np.exp(1j * np.outer(peaks_of(coherence).lags, np.linspace(0, np.pi, coherence.shape[1])))
-    return aligned - uniform_filter1d(aligned, coherence.shape[1] // 8)
+    sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
+    if not all(side.any() for side in sides):
+        return False
+    if min(side.sum() for side in sides) < 2 * _FOR_A_LEVEL:
+        # So few excerpts may have picked the peak of another source. Then the old peak is still there.
+        one, other = (arrivals.coherence[np.ix_(side, moved)].mean(axis=0) for side in sides)
+        product = other * one.conj()
+        if np.abs(product.real.mean(axis=1)).sum() > peaks_of(product).heights.sum() / 3:
+            return False
+    return not is_acoustic(recording, step.measured, step.steps, step.groups) or keeps_echoes(arrivals, sides, moved)
 
 
 def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _Step | None:
@@ -217,7 +191,7 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
     usual, odd = (measured[group] for group in groups)
     size = float(np.median(steps[odd]) - np.median(steps[usual]))
     # A steady change is no step.
-    if np.median(scatter[odd]) + np.median(scatter[usual]) > abs(size) / 6:
+    if np.median(scatter[odd]) + np.median(scatter[usual]) > abs(size) / 4:
         return None
     return _Step(inside, odd, size, measured, steps[measured], groups)
 

@@ -1,11 +1,16 @@
 """Tell a fault of the electronics, which treats whole groups of channels alike, from a change of the sound field."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from ..arrays import Array
+from ..arrays import Array, power
+from .arrivals import Arrivals, peaks_of
+from .recording import Recording
 
 #: Of the gap between groups: by how much the members of one may differ, beyond the error of their measurement.
 _TIGHT = 0.04
+#: The least squared coherence that echoes must hold to show anything.
+_ECHOIC = 0.01
 
 
 def split(values: Array, gap: float) -> list[Array]:
@@ -47,3 +52,21 @@ def could_be_a_wave(lags: Array, positions: Array, groups: list[Array]) -> bool:
     """Whether a plane wave, on any scale of the positions, explains the lags about as well as the groups do."""
     as_wave, as_groups = (off_plane(lags, positions, each)[0] for each in ([np.arange(len(lags))], groups))
     return as_wave <= 2 * as_groups + _TIGHT * float(np.std(lags))
+
+
+def is_acoustic(recording: Recording, channels: Array, lags: Array, groups: list[Array]) -> bool:
+    """Whether a source in another direction would change the lags like this."""
+    positions = recording.sensors.positions[:, channels]
+    return np.ptp(lags) <= 2 * recording.travel and could_be_a_wave(lags, positions, groups)
+
+
+def keeps_echoes(arrivals: Arrivals, sides: list[Array], channels: Array) -> bool:
+    """Whether two sets of excerpts have the same echoes. A recorder delays them too; a new place has its own."""
+    phases, ripples = np.linspace(0, np.pi, arrivals.coherence.shape[2]), []
+    for rows in sides:
+        cells = np.ix_(rows, channels)
+        field = (arrivals.coherence[cells] * np.exp(1j * arrivals.changes.lags[cells][..., None] * phases)).sum(axis=0)
+        field *= np.exp(1j * np.outer(peaks_of(field).lags, phases)) / max(rows.sum(), 1)
+        ripples.append(field - uniform_filter1d(field, len(phases) // 8))
+    one, other = ripples
+    return bool(np.mean(one * other.conj()).real > max(np.sqrt(power(one).mean() * power(other).mean()) / 2, _ECHOIC))

@@ -7,11 +7,12 @@ import numpy as np
 from ..arrays import Array, diagonals, power, ratio
 from ..findings import Finding
 from .arrivals import BUDGET, Arrivals, block_size, measure_arrivals
-from .changes import find_drift, find_gain_steps, find_lost_sound, find_slips
+from .changes import find_gain_steps, find_lost_sound, find_slips
 from .channels import dead
 from .clipping import find_clipping
+from .drift import find_drift
 from .movement import find_movement
-from .offsets import Offsets, find_loopback, find_offsets, find_switching, measure_lags, offset_finding
+from .offsets import ECHOES, Offsets, find_loopback, find_offsets, find_switching, measure_lags, offset_finding
 from .recording import Recording, Spoilt
 from .transients import find_bursts, find_fades, find_holds
 
@@ -71,25 +72,37 @@ def _inspect_channels(recording: Recording, csm: Array, result: Inspection) -> d
     usable, offsets = _unmarked(recording, arrivals, absent), find_offsets(recording, lags)
     drift = find_drift(recording, arrivals, usable)
     slips = [] if drift else find_slips(recording, arrivals, usable)
-    if offsets and not ((drift or slips) and _has_built_up(arrivals, offsets)):
+    # Once the direct sound is smeared by a movement, an echo may be the highest peak.
+    may_be_echo = not offsets or np.abs(offsets.lags).max() < ECHOES * recording.rate
+    movement = find_movement(recording, arrivals) if may_be_echo and not (drift or slips) else None
+    if offsets and not movement and not ((drift or slips) and _has_built_up(arrivals, offsets)):
         aligned = _arrivals(recording, arrivals.reference, offsets)
         drift = find_drift(recording, aligned, np.ones_like(usable))
         result.recorders = [offset_finding(recording, offsets), *filter(None, [drift])]
         # Levels were compared between channels that hear different moments.
         result.spoilt = [each for each in result.spoilt if each.code == 'clipping']
-    elif drift:
+    elif drift and drift.code == 'clock_drift':
         result.recorders = [drift]
     elif slips:
         result.spoilt += slips
-    elif movement := find_movement(recording, arrivals):
-        result.movement = movement
+    elif drift or movement:
+        result.movement = drift or movement
     else:
         result.spoilt += find_lost_sound(recording, arrivals, usable)
-        # A large step of a gain looks like a burst or a fade, until the spectra show the same sound in it.
         steps = find_gain_steps(recording, arrivals, _unmarked(recording, arrivals, distorted))
-        stepped = {each.channel for each in steps}
-        result.spoilt = [each for each in result.spoilt if each in certain or each.channel not in stepped] + steps
+        result.spoilt = certain + _reconciled(steps, result.spoilt[len(certain) :])
     return {}
+
+
+def _reconciled(steps: list[Spoilt], others: list[Spoilt]) -> list[Spoilt]:
+    """Keep one cause for one stretch. A large step looks like a burst or a fade, and the edges of those like a step."""
+    for step in steps:
+        rivals = [each for each in others if each.channel == step.channel and (each.frames & step.frames).any()]
+        if all(abs(step.size[1]) > each.size[1] / 2 > 0 for each in rivals):
+            others = [each for each in others if each not in rivals] + [step]
+        elif not any(each.frames.sum() > step.frames.sum() / 5 for each in rivals):
+            others = [*others, step]
+    return others
 
 
 def _has_built_up(arrivals: Arrivals, offsets: Offsets) -> bool:

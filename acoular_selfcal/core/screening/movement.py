@@ -24,9 +24,14 @@ _SAME_SOUND = 0.5
 _AT_REST = 0.8
 
 
+def least_movement(recording: Recording) -> float:
+    """Return the change of a lag, in samples, from which a source counts as moving."""
+    return max(_LEAST_CHANGE * recording.rate, _SWAY * recording.travel, 1)
+
+
 def find_movement(recording: Recording, arrivals: Arrivals) -> Finding | None:
     """Follow the few channels whose arrival time varies most in the `arrivals`, and name a movement."""
-    least = max(_LEAST_CHANGE * recording.rate, _SWAY * recording.travel, 1)
+    least = least_movement(recording)
     lags, clear = arrivals.each.lags, arrivals.each.clear
     # Quantiles are not misled by single wild peaks.
     known = np.where(clear | ~clear.any(axis=0), lags * clear, np.nan)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from ..arrays import Array, power, ratio
 from ..findings import Finding
@@ -20,9 +20,11 @@ _LONGEST, _EXCERPT = 1.2, 4.0
 #: A peak among so many lags must be this many times the RMS, and this many times any rival.
 _CLEAR, _UNRIVALLED = 10, 2
 #: In seconds. Echoes lie this near to the direct sound, and are no rivals.
-_ECHOES = 0.05
+ECHOES = 0.05
 #: A gap between groups is this many times any gap within one, unless the geometry confirms it.
 _GAP = 4
+#: The fewest channels that over-determine a plane wave and one offset.
+_ENOUGH = 6
 #: Channels that are correlated at a time. The search ends if the most doubtful of them show no offset.
 _BATCH = 4
 #: A peak below this share of the other channels' highest is in doubt.
@@ -30,7 +32,11 @@ _LOW = 0.4
 #: In seconds: the least lead of a loopback, and the blocks that resolve a room's ripple.
 _LEAD, _RIPPLE_BLOCK = 1e-3, 64e-3
 #: In nepers of power. Spectra that differ by less fine structure than this hold no echoes to speak of.
-_NO_RIPPLE = 0.15
+_NO_RIPPLE = 0.25
+#: Noise and a voice's own detail lower a loopback's dryness from 1 to about this. Two microphones stay near 0.
+_DRY = 0.3
+#: In nepers of power: a peak that both spectra have is a tone from this height.
+_TONE = 1.2
 #: A switching signal spends this share of its time within a tenth of its range from either end.
 _SWITCHING = 0.9
 _MASK = 'Mask it, and leave it out of the geometry.'
@@ -58,21 +64,21 @@ def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
     length = min(int(_EXCERPT * recording.rate), recording.length)
     for first in range(0, len(doubtful), _BATCH):
         batch = doubtful[first : first + _BATCH]
-        excerpt = recording.excerpts(np.r_[arrivals.reference, batch], recording.loudest(length), length)[0]
-        found = _long_lags(excerpt, recording.rate, limit)
+        found = long_lags(recording, np.r_[arrivals.reference, batch], recording.loudest(length)[0], length)
         lags[batch] = np.where(np.isnan(found), lags[batch], found)
         if not (np.abs(lags) > limit).any():
             break
     # A velocity channel across the direct sound has its peak from an echo. It is as late as its sensor.
     is_velocity = recording.levels.is_velocity
     partners = (recording.sensors.distances == 0) & ~is_velocity
-    partners &= np.abs(lags[:, None] - lags) < _ECHOES * recording.rate
+    partners &= np.abs(lags[:, None] - lags) < ECHOES * recording.rate
     return np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
 
 
-def _long_lags(excerpt: Array, rate: float, limit: float) -> list[float]:
+def long_lags(recording: Recording, channels: Array, start: int, length: int) -> list[float]:
     """Return the lags behind the first channel by the phase transform, or NaN where no single peak stands out."""
-    length = excerpt.shape[1]
+    rate, limit, length = recording.rate, recording.travel + REPAIRED, min(length, int(_EXCERPT * recording.rate))
+    excerpt = recording.excerpts(channels, np.array([start]), length)[0]
     reach = int(min(_LONGEST * rate, 0.7 * length))
     size = fft.next_fast_len(length + reach, real=True)
     # Abrupt ends would correlate at lag 0.
@@ -85,7 +91,7 @@ def _long_lags(excerpt: Array, rate: float, limit: float) -> list[float]:
     for correlation in np.abs(fft.irfft(phases[1:] * phases[0].conj(), size)[:, lags]):
         best = np.argmax(correlation)
         # A periodic sound or an echo leaves a peak where a microphone of the same recorder has it.
-        rivals = (np.abs(lags - lags[best]) > _ECHOES * rate) | (np.abs(lags) <= limit - REPAIRED / 2) & (
+        rivals = (np.abs(lags - lags[best]) > ECHOES * rate) | (np.abs(lags) <= limit - REPAIRED / 2) & (
             abs(lags[best]) > limit
         )
         chance = max(_CLEAR * np.sqrt(np.mean(correlation**2)), _UNRIVALLED * correlation[rivals].max(initial=0))
@@ -109,11 +115,14 @@ def find_offsets(recording: Recording, lags: Array) -> Offsets | None:
         residual, slope = off_plane(lags, positions, groups)
         fits = slope * recording.speed_of_sound < 1.2 * recording.rate and residual < 0.1 * recording.travel + 1
         is_wave = could_be_a_wave(lags, positions, groups)
-        is_confirmed = fits and not is_wave and len(lags) > len(groups) + 3
+        is_confirmed = fits and not is_wave and len(lags) >= _ENOUGH + len(groups) - 2
         stands_out = gaps[count - 1] > _GAP * gaps[count]
         if is_wave:
             # Rows of a regular array that is larger than stated form groups too.
             stands_out &= len(groups) == 2 and gaps[0] > _GAP * np.ptp(within(lags, groups))
+        # With enough channels, groups that are each as compact as stated vouch for the unit of the positions.
+        is_compact = len(groups) == 2 and len(lags) >= _ENOUGH and spread <= 2 * recording.travel
+        stands_out |= is_compact and gaps[0] > max(_GAP / 2 * gaps[1], recording.travel + REPAIRED)
         if is_confirmed or stands_out:
             return Offsets([channels[group] for group in groups], centres - centres[0], is_wave)
     return None
@@ -130,6 +139,8 @@ def offset_finding(recording: Recording, offsets: Offsets) -> Finding:
         f'Some channels are offset against the others, as those of separate recorders are: {"; ".join(parts)}. '
         'Record all channels with one clock, or align the recordings.'
     )
+    if any(len(group) == 1 and lag < 0 for group, lag in zip(offsets.groups, offsets.lags, strict=True)):
+        text += ' If a single early channel is a loopback of the played signal, mask it instead.'
     if offsets.may_be_scale:
         text += ' An array far larger than stated would look the same, so check the unit of the positions too.'
     return Finding('recorder_offset', text)
@@ -149,9 +160,12 @@ def find_loopback(recording: Recording, lags: Array) -> tuple[int, Finding] | No
     ahead = f'it has the sound {1e3 * lead / recording.rate:.3g} ms before all other channels'
     # A microphone close to the source is early and dry too, but no earlier than its distance from the others allows.
     nearest = recording.sensors.distances[first, rest[0]] / recording.speed_of_sound * recording.rate
-    if ripple > _NO_RIPPLE and dryness > 0.5 and lead > nearest + REPAIRED / 2:
+    if np.ptp(lags[rest]) > 2 * recording.travel + REPAIRED / 2:
+        # The array is larger than stated.
+        nearest = np.ptp(lags[rest])
+    if ripple > _NO_RIPPLE and dryness > _DRY and lead > nearest + REPAIRED / 2:
         text = f'no microphone: {ahead}, and with far less reverberation, as a loopback has. {_MASK}'
-    elif ripple <= _NO_RIPPLE and is_beyond and lead < _ECHOES * recording.rate:
+    elif ripple <= _NO_RIPPLE and is_beyond and lead < ECHOES * recording.rate:
         text = (
             f'no microphone, or on another recorder: {ahead}. If it is a loopback, mask it; if not, remove the offset.'
         )
@@ -169,10 +183,13 @@ def _dryness(recording: Recording, first: int, other: int, lag: int) -> tuple[fl
     spectra = next(block_spectra([aligned], np.hanning(block), block // 2 + 1))
     powers = power(spectra).sum(axis=0)
     weights = ratio(power((spectra[:, 0] * spectra[:, 1].conj()).sum(axis=0)), powers.prod(axis=0))
-    logs = np.log(powers + np.finfo(float).tiny)
-    # Only bins with sound count, and the sensors' own responses are smooth over an eighth of the band.
-    weights = uniform_filter1d(weights, len(weights) // 32 + 1) ** 2
-    one, two = logs - uniform_filter1d(logs, len(weights) // 8 + 1)
+    # Over the logarithms of the louder blocks, the harmonics of a changing voice average out, and the room remains.
+    loudness = power(spectra[:, 0]).sum(axis=1)
+    logs = np.log(power(spectra[loudness >= np.median(loudness)]) + np.finfo(float).tiny).mean(axis=0)
+    # The sensors' own responses are smooth over an eighth of the band. Only bins with sound count, and no tones.
+    one, two = logs - median_filter(logs, (1, len(weights) // 8 + 1))
+    is_tone = maximum_filter1d((one + two) / 2 > _TONE, 3)
+    weights = uniform_filter1d(weights, len(weights) // 32 + 1) ** 2 * ~is_tone
     between = weights @ (two - one) ** 2
     return float(np.sqrt(ratio(between, weights.sum()))), float(ratio(weights @ (two**2 - one**2), between))
 
@@ -183,12 +200,16 @@ def find_switching(recording: Recording, lags: Array) -> dict[int, Finding]:
     if not 0 < len(unheard) < recording.count - 1:
         return {}
     low, high = recording.levels.low.min(axis=0)[unheard], recording.levels.high.max(axis=0)[unheard]
-    at_ends = sum(
-        (np.abs(piece - (high + low) / 2) > 0.4 * (high - low)).sum(axis=0) for piece in recording.read(unheard)
-    )
+    margin = (high - low) / 10
+    top, bottom, length = np.zeros(len(unheard)), np.zeros(len(unheard)), 0
+    for piece in recording.read(unheard):
+        top += (piece > high - margin).sum(axis=0)
+        bottom += (piece < low + margin).sum(axis=0)
+        length += len(piece)
+    # An impulse rests at one end too, but spends longer on its way than at the other.
+    between = length - top - bottom
+    switches = between < np.minimum(np.minimum(top, bottom), (1 - _SWITCHING) * length)
     text = f'no microphone: it switches between two values, as a tacho or a trigger does. {_MASK}'
     # The samples of a high tone may take two values too, but do not dwell on them.
     dwells = np.median(recording.levels.slope[:, unheard], axis=0) < (high - low) / 2
-    return dict.fromkeys(
-        unheard[dwells & (at_ends > _SWITCHING * recording.length)].tolist(), Finding('no_microphone', text)
-    )
+    return dict.fromkeys(unheard[dwells & switches].tolist(), Finding('no_microphone', text))

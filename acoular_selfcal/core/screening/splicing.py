@@ -8,12 +8,10 @@ import numpy as np
 
 from ..arrays import Array, adjoint
 from ..problem import Samples, Take
-from .welch import block_spectra, count_blocks, independent_averages
+from .welch import Snapshots, block_spectra, count_blocks, independent_averages
 
 #: Samples over which each stretch fades in and out. An abrupt joint would be a click that no source made.
 _FADE = 64
-#: Spectra that are held for later calls, in bytes.
-_HELD_BYTES = 2**25
 
 
 def spliced(take: Take, samples: Samples, window: Array, stretches: Array, frequencies: Array) -> Take:
@@ -31,18 +29,7 @@ def spliced(take: Take, samples: Samples, window: Array, stretches: Array, frequ
         for total, own in zip(csm, np.ascontiguousarray(spectra.T), strict=True):
             total += own @ adjoint(own)
     csm *= scale / count
-    held: dict[int, Array] = {}
-
-    def snapshots(frequency: float) -> Array:
-        index = int(np.argmin(np.abs(frequencies - frequency)))
-        if index not in held:
-            # One pass over the recording serves the following bins too.
-            width = max(1, _HELD_BYTES // (16 * count * len(channels)))
-            stack = np.concatenate([spectra[..., index : index + width].copy() for spectra in blocks()])
-            held.clear()
-            held.update(enumerate(np.moveaxis(stack, -1, 0), index))
-        return held[index] * np.sqrt(scale)
-
+    snapshots = Snapshots(blocks, frequencies, count * len(channels), scale / count)
     before = independent_averages(window, hop, count_blocks(take.num_samples, len(window), hop))
     averages = max((take.num_snapshots or before) * independent_averages(window, hop, count) / before, 1)
     return replace(take, csm=csm, num_snapshots=averages, snapshots=snapshots, samples=kept, num_samples=length)

@@ -20,6 +20,8 @@ _FAINT = 0.01
 _STANDS_OUT = 3.16
 #: Bursts that add less than this share to a channel's energy change nothing: 0.02 dB.
 _NEGLIGIBLE = 5e-3
+#: The quietest frames, this share of all, show a channel's noise.
+_PAUSES = 0.05
 #: In seconds. Interference silences a channel for shorter times.
 _SHORTEST_FADE = 0.1
 #: In seconds: the most by which a sound reaches one channel before another, whatever the geometry states.
@@ -43,7 +45,11 @@ def find_holds(recording: Recording, clipped: Array) -> list[Spoilt]:
     lively = lasting[:, None] * usual > _LIVELY * levels.resolution
     # Where the take has digital silence, or noise below one count, pauses shorter than a frame hold values too.
     has_pauses = (sound.min() * usual <= _LIVELY * levels.resolution) | (levels.sticking > _STICKY)
-    certain = holds & lively & (lasting > _FAINT * sound.mean())[:, None] & ((levels.held == 1) | ~has_pauses)
+    # A slow wave rests on its crests, where its curvature is less than a count.
+    is_slow = _LIVELY * levels.slope**2 / levels.resolution <= levels.high - levels.low
+    certain = (
+        holds & lively & (lasting > _FAINT * sound.mean())[:, None] & ((levels.held == 1) | ~(has_pauses | is_slow))
+    )
     found = []
     for channel in np.flatnonzero(certain.any(axis=0)):
         frames = _whole_runs(holds[:, channel], certain[:, channel])
@@ -64,7 +70,7 @@ def find_bursts(recording: Recording, spoilt: Array) -> list[Spoilt]:
             units = recording.sensors.sensitivity[is_velocity]
             relative[:, is_velocity] = ratio(values[:, is_velocity], (usual[is_velocity] / units).max() * units)
         # Wind may reach several microphones at once.
-        others = np.sort(relative, axis=1)[:, -2 - recording.count // 5]
+        others = np.sort(relative, axis=1)[:, -2 - recording.count // 4]
         floor = np.quantile(relative, 0.25, axis=0)
         over = ratio(relative, np.maximum(maximum_filter1d(others, _reach(recording))[:, None], floor))
         loud = (over > _STANDS_OUT) & ~spoilt
@@ -88,6 +94,9 @@ def find_fades(recording: Recording, spoilt: Array) -> list[Spoilt]:
     loss = ratio(others[:, None], relative) * (others > _FAINT * others.mean())[:, None]
     # A velocity channel falls silent whenever the source lies across its axis.
     faint = (loss > _STANDS_OUT) & ~levels.is_velocity & ~spoilt & (levels.held < 1)
+    # Interference can take as much off a voice, but leaves more than the channel's noise.
+    floor = np.quantile(relative, _PAUSES, axis=0)
+    faint &= (relative < 2 * floor) | (loss > _STANDS_OUT**2)
     lasting = minimum_filter1d(faint, max(round(_SHORTEST_FADE * recording.rate / levels.size), 1), axis=0)
     found = []
     for channel in _unshared(recording, loss * lasting, _is_absent):

@@ -1,11 +1,14 @@
 """The overlapping, windowed blocks behind a cross-spectral matrix."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
+
+#: Spectra that are held for later calls, in bytes.
+_HELD_BYTES = 2**25
 
 
 def count_blocks(num_samples: int, block_size: int, hop: int) -> int:
@@ -29,3 +32,25 @@ def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[
             blocks = sliding_window_view(rest, len(window), axis=0)[::hop]
             yield np.fft.rfft(blocks * window)
             rest = rest[len(blocks) * hop :]
+
+
+class Snapshots:
+    """The spectra of single blocks, bin by bin.
+
+    `blocks` starts a pass over them, with so many `values` in each bin. The CSM is `scale` times their summed products.
+    """
+
+    def __init__(self, blocks: Callable[[], Iterable[Array]], frequencies: Array, values: int, scale: float) -> None:
+        self.blocks, self.frequencies, self.scale = blocks, frequencies, scale
+        self.width = max(1, _HELD_BYTES // (16 * max(values, 1)))
+        self._held: dict[int, Array] = {}
+
+    def __call__(self, frequency: float) -> Array:
+        """Return the spectra (L, Q) in the nearest bin, scaled so that the mean of their outer products is the CSM."""
+        index = int(np.argmin(np.abs(self.frequencies - frequency)))
+        held = self._held
+        if index not in held:
+            # One pass over the recording serves the following bins too.
+            stack = np.concatenate([spectra[..., index : index + self.width].copy() for spectra in self.blocks()])
+            held = self._held = dict(enumerate(np.moveaxis(stack, -1, 0), index))
+        return held[index] * np.sqrt(self.scale * len(held[index]))

@@ -1,0 +1,72 @@
+"""Measure the drift between the clocks of separate recorders: a delay between groups that grows steadily."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..findings import Finding
+from .arrivals import Arrivals
+from .groups import is_acoustic, keeps_echoes, tight_groups, within
+from .movement import least_movement
+from .recording import Recording
+
+#: A drift of this many samples over a take costs at most 5 % of the squared coherence, at half the sample rate.
+_HARMLESS = 0.25
+#: The fewest excerpts that show a line, and the share of the channels that must have one.
+_FOR_A_LINE, _MOST_CHANNELS = 6, 0.75
+#: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
+_STRAIGHT, _EXACT = 0.2, 0.005
+_ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
+
+
+def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
+    """Name a drift, from the `usable` (S, Q) excerpts. If a source may be the cause, it is a 'moving_source'."""
+    lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
+    times = arrivals.starts / recording.length
+    lines = np.array([_line(times[rows], own[rows]) for own, rows in zip(lags.T, valid.T, strict=True)])
+    measured = np.flatnonzero(np.isfinite(lines[:, 0]))
+    totals, errors, scatters, climbs = lines[measured].T
+    is_measured = len(measured) >= max(3, _MOST_CHANNELS * recording.count)
+    groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
+    # All groups but the reference's must climb beyond doubt.
+    if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:
+        return None
+    gained = [abs(np.median(totals[group]) - np.median(totals[groups[0]])) for group in groups[1:]]
+    sizes = '; '.join(
+        f'{recording.named(measured[group])} by {1e6 * total / recording.length:.3g} ppm '
+        f'({total:.1f} samples over the take)'
+        for group, total in zip(groups[1:], gained, strict=True)
+    )
+    text = f'The clocks of separate recorders drift apart: {sizes}, against the other channels. {_ONE_CLOCK}'
+    # The line through a source that passes overshoots its lags, by up to their range again.
+    if not is_acoustic(recording, measured, totals / 2, groups):
+        return Finding('clock_drift', text)
+    if len(groups) > 2:
+        return None
+    moved = measured[np.abs(totals) >= np.abs(totals).max() / 2]
+    rows = valid[:, moved].mean(axis=1) > 0.5
+    is_late = np.cumsum(rows) > rows.sum() / 2
+    # A source could only do the same by chance, and would hardly do it exactly in many channels.
+    is_exact = max(np.abs(within(totals, groups)).max(), scatters.max()) < _HARMLESS / 2 + _EXACT * np.ptp(totals)
+    is_echoed = keeps_echoes(arrivals, [rows & ~is_late, rows & is_late], moved)
+    if (is_exact and len(measured) > 4) or (is_echoed and (is_exact or len(measured) > 3)):
+        return Finding('clock_drift', f'{text} A source that creeps along the line between the groups looks the same.')
+    text = (
+        f'Either the source is moving, or the clocks of separate recorders drift apart: the delay grows for {sizes}. '
+        'Record a source that stands still in another direction, and all channels with one clock.'
+    )
+    return Finding('moving_source', text) if is_exact or gained[0] > least_movement(recording) else None
+
+
+def _line(times: Array, lags: Array) -> tuple[float, float, float, bool]:
+    """Return the slope by Theil and Sen, or NaN if there is no line; its error; the scatter; and whether it climbs."""
+    if len(times) < _FOR_A_LINE:
+        return np.nan, np.nan, np.nan, False
+    first, second = np.triu_indices(len(times), 1)
+    slope = np.median((lags[second] - lags[first]) / (times[second] - times[first]))
+    rest = lags - slope * times
+    scatter = np.quantile(np.abs(rest - np.median(rest)), 0.68)
+    error = scatter / np.sqrt(len(times)) / times.std()
+    # A staircase, from a slip or a new talker, climbs between few neighbours only.
+    is_steady = abs(np.median(np.diff(lags) / np.diff(times)) - slope) < abs(slope) / 2
+    climbs = is_steady and scatter < _STRAIGHT * abs(slope)
+    return slope if climbs or abs(slope) < max(_HARMLESS / 2, 3 * error) else np.nan, error, scatter, climbs
