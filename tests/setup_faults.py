@@ -8,7 +8,8 @@ import numpy as np
 import scenes
 
 
-def _delay(measurement, samples):
+def delay(measurement, samples):
+    """Make each channel late by its (Q) samples."""
     length = len(measurement.takes[0])
     turns = np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(length), samples))
     measurement.responses = measurement.responses * turns
@@ -18,7 +19,7 @@ def _delay(measurement, samples):
 def late_channel(measurement, rng):
     count = measurement.stated.shape[1]
     channel = int(rng.integers(count))
-    _delay(measurement, (np.arange(count) == channel) * rng.choice([1, 1, 1, -1, 2, 3, 7]))
+    delay(measurement, (np.arange(count) == channel) * rng.choice([1, 1, 1, -1, 2, 3, 7]))
     return {'converter_delays'}, [channel]
 
 
@@ -26,14 +27,14 @@ def late_group(measurement, rng):
     count = measurement.stated.shape[1]
     numbers, width = np.arange(count), 2 if count <= 8 else 4 if count <= 16 else 8
     group = [numbers >= count // 2, numbers % 2 == 1, numbers // width == rng.integers(count // width)][rng.integers(3)]
-    _delay(measurement, group * rng.choice([1, 1, -1, 2, 5, 10]))
+    delay(measurement, group * rng.choice([1, 1, -1, 2, 5, 10]))
     return {'converter_delays'}, []
 
 
 def multiplexer(measurement, rng):
     count = measurement.stated.shape[1]
     period = count if count <= 8 or rng.uniform() < 0.5 else 8
-    _delay(measurement, -(np.arange(count) % period) / period)
+    delay(measurement, -(np.arange(count) % period) / period)
     return {'converter_delays'}, []
 
 
@@ -95,14 +96,15 @@ def tones_in_a_room(measurement, rng):
 
 def housing(measurement, rng):
     """A shelf filter on each side, and the longer way around, as for a sphere (Brown and Duda 1998)."""
-    radius = min(np.linalg.norm(measurement.stated, axis=0).max(), 0.1)
-    depth, corner = rng.uniform(0.3, 0.8), scenes.C / np.pi / radius
+    array = measurement.choices['array'].replace('line', 'ring6').replace('planar', 'ring8')
+    depth, radius = rng.uniform(0.3, 0.8), 0.07
+    corner = scenes.C / np.pi / radius
 
     def body(frequencies, cosines):
         shelf = (corner + 1j * np.outer(frequencies, 1 + depth * cosines)) / (corner + 1j * frequencies[:, None])
         return shelf * np.exp(2j * np.pi * np.outer(frequencies, cosines.clip(-1, 0)) * 0.2 * depth * radius / scenes.C)
 
-    _drawn_again(measurement, rng, body=body)
+    _drawn_again(measurement, rng, body=body, array=array)
     return {'scattering_body'}, []
 
 

@@ -12,7 +12,7 @@ from ..verdict import doubts
 from ..verdict.arrivals import has_arrivals, measured_arrivals
 from ..verdict.pickup import pickup
 from ..verdict.refits import second_opinion, without_delays
-from ..verdict.ruling import Ruling, rule
+from ..verdict.ruling import Ruling, oversized, rule
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
 from .band import in_guide_bins
@@ -35,6 +35,8 @@ def fit_covariance(
 ) -> Estimate:
     """Estimate the gains. The settings are those of `CovarianceFit`; `start` is another estimator to start from."""
     problem = replace(problem, work=Work())
+    if doubt := oversized(problem):
+        return untouched(problem, doubt)
     direct = with_direct_sound(problem, direct_sound, keep_bins=not pooling)
     estimate = _fit(direct, pooling, start, position_tolerance)
     return estimate if direct is problem else as_recorded(estimate, direct, problem)
@@ -53,7 +55,7 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     correction = correct(settled, spreads, pooling, position_tolerance)
     estimate = _estimate(correction)
     logs = correction.logs[0] + 1j * correction.logs[1]
-    doubt = doubts.on_the_gains(settled, correction) or too_uncertain(logs, np.sqrt(correction.variance))
+    doubt = doubts.on_the_gains(settled, correction, ruling.notes) or too_uncertain(logs, np.sqrt(correction.variance))
     return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=ruling.notes + notes_on(correction))
 
 

@@ -321,7 +321,7 @@ class JointModel:
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
-        doubts = np.stack([*shifts, unseen * self._doubts_positions, trend * self._open_trends], axis=2)
+        doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
         covariance = self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]

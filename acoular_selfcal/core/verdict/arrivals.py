@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
-from ..fit.alignment import spread_bins
+from ..fit.alignment import ORDINARY_DELAY, sample_time, spread_bins
 from ..fit.scene import COMPACT, Space
 from ..fit.state import BROADBAND, Fit
 from ..model.phasors import phasors
@@ -17,6 +17,8 @@ _DOMINANT = 0.8
 _STEP, _MOST_STEPS = 0.5, 3000
 #: In seconds: the shortest span in which to seek delays, which holds any array of 1 m, whatever its stated unit.
 _LEAST_SPAN = 4e-3
+#: A peak beyond the sound's way across the array may be an echo's, and counts by this share.
+_ECHO = 0.5
 #: A model whose arrivals differ from those in still air by more than this, in radians, has a flow or a body in it.
 _STILL_AIR = 0.1
 
@@ -84,7 +86,9 @@ def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None
     span = max(2 * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound, _LEAST_SPAN)
     steps = int(min(span / step, 0.5 / np.diff(problem.frequencies).min() / step, _MOST_STEPS))
     lags = np.arange(-steps, steps + 1) * step
-    probes = phasors(lags, frequencies).conj().astype(np.complex64)
+    travel = problem.manifold.sensors.aperture / problem.manifold.speed_of_sound + ORDINARY_DELAY * sample_time(problem)
+    handicap = np.where(np.abs(lags) > travel, _ECHO, 1)[:, None]
+    probes = (handicap * phasors(lags, frequencies).conj()).astype(np.complex64)
 
     # The channels join one by one, so that all follow the same source. Then each is set against all the others.
     order = np.argsort(-power(coherences).sum(axis=(0, 2)).round(3), kind='stable')

@@ -11,7 +11,7 @@ from ..fit.misfit import Misfit
 from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..problem import Problem
-from .pickup import pickup
+from .pickup import fitted_pickup, pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
 _POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.3
@@ -21,6 +21,8 @@ _FAR_OFF = 0.1
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
+#: Near a scattering body, a correction must be this many times its standard error.
+_BEYOND_A_BODY = 1.5
 
 
 def before_the_gains(fit: Fit, misfit: Misfit) -> Finding | None:
@@ -38,10 +40,12 @@ def before_the_gains(fit: Fit, misfit: Misfit) -> Finding | None:
     )
 
 
-def on_the_gains(fit: Fit, correction: Correction) -> Finding | None:
+def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
     """Return why the correction that follows from the fit is in doubt, if so."""
     return (
         _tones(fit, correction)
+        or fitted_pickup(correction.fit)
+        or _within_a_body(correction, notes)
         or _unconfirmed_phases(fit)
         or _too_small(fit)
         or _flow(correction.fit)
@@ -93,7 +97,11 @@ def _crowded(fit: Fit) -> Finding | None:
 
 def is_tonal(problem: Problem) -> bool:
     """Whether the sound is known to consist of single lines of the spectrum."""
-    return problem.bin_width is not None and not has_bandwidth(problem)
+    if problem.bin_width is None:
+        return False
+    # Only a tone, or a slope as steep as its flank, moves the power off the centre of its bin.
+    moved = [take.centroids != problem.frequencies for take in problem.takes if take.centroids is not None]
+    return not has_bandwidth(problem) or bool(np.mean(np.any(moved, axis=0)) > 0.6)
 
 
 def _tones(fit: Fit, correction: Correction) -> Finding | None:
@@ -105,11 +113,20 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     scatter = np.sqrt(
         (correction.readings.logs - line_shapes(correction.fit.ramp) @ correction.lines).var(axis=1).mean()
     )
-    is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or (_count_tones(problem) > 2 and scatter < size / 2)
+    # A line passes through any two tones, and neighbouring ones share their reflections.
+    spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
+    is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
     return _tone_doubt(problem, f'it misses the model by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°')
+
+
+def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
+    """A body shades all takes alike in part, so a correction that is hardly beyond its errors may be all of that."""
+    codes = {note.code: note for note in notes}
+    is_clear = correction.logs.var(axis=2).mean() > _BEYOND_A_BODY**2 * correction.variance.mean()
+    return None if is_clear or 'converter_delays' in codes else codes.get('scattering_body')
 
 
 def _count_tones(problem: Problem) -> int:

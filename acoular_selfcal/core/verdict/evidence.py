@@ -29,7 +29,9 @@ _INDEPENDENT_TAKES = 4
 _SPEED = 0.025
 #: An array that is thinner than this share of its width counts as flat.
 _THIN = 0.02
-_ITERATIONS = 7
+#: The longest step in a direction cosine, or in curvature times radius.
+_STEP = 0.3
+_ITERATIONS, _LOOSE_ITERATIONS = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +125,13 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
     values[..., rank] = np.where(is_movable[:, rank], usual, 1 / ranges)
     for iteration in range(_ITERATIONS + 1):
         cosines, curvature = values[..., :rank], values[..., rank:] * (iteration > 0)
-        lead = (cosines[:, :, None] @ places)[:, :, 0]
-        stretch = np.sqrt((1 - 2 * curvature * lead + curvature**2 * squares).clip(1e-3))
-        travel = (curvature * squares - 2 * lead) / (1 + stretch)
-        residuals = centred(ways - travel)
         length = np.linalg.norm(cosines, axis=2) + 1e-12
+        # What a has beyond unit length only tilts the wavefront.
+        tilt = (cosines[:, :, None] @ places)[:, :, 0]
+        lead = tilt / np.maximum(length, 1)[..., None]
+        stretch = np.sqrt((1 - 2 * curvature * lead + curvature**2 * squares).clip(1e-2))
+        travel = (curvature * squares - 2 * lead) / (1 + stretch)
+        residuals = centred(ways - travel + tilt - lead)
         excess = (length - 1).clip(-np.inf if rank == 3 else 0) * (iteration > 0)
         surprises = np.stack([excess / _SPEED, (values[..., rank] - usual) / width], axis=2) * is_movable[:, -2:]
         if iteration == _ITERATIONS:
@@ -138,14 +142,17 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
         rows[..., 0, :rank], rows[..., 1, rank] = cosines * ((excess != 0) / length / _SPEED)[..., None], 1 / width
         pulls = rows.swapaxes(2, 3) * (noise**2 * 4 / (3 + surprises**2))[:, :, None]
         # The range is let go in the first steps, or a stated one would hold it in a local optimum.
-        pulls[..., 1] = np.where(
-            iteration < 3, np.minimum(pulls[..., 1], (noise * radius)[..., None] ** 2 / width[..., None]), pulls[..., 1]
-        )
+        if iteration < _LOOSE_ITERATIONS:
+            pulls[..., 1] = np.minimum(pulls[..., 1], ((noise * radius) ** 2 * width)[..., None])
         matrix = (slopes @ slopes.swapaxes(2, 3) + pulls @ rows) * (is_movable[:, None] & is_movable[..., None])
         matrix += np.eye(rank + 1) * (1e-3 * noise) ** 2
         target = (slopes @ residuals[..., None] - pulls @ surprises[..., None]) * is_movable[..., None]
-        values += np.linalg.solve(matrix, target)[..., 0]
-        values[..., rank] = values[..., rank].clip(0, 1.5 / radius)
+        step = np.linalg.solve(matrix, target)[..., 0]
+        if iteration:
+            longest = np.abs(step[..., :rank]).max(axis=2) + np.abs(step[..., rank]) * radius
+            step /= np.maximum(longest / _STEP, 1)[..., None]
+        values += step * [*[1] * rank, iteration > 0]
+        values[..., rank] = np.where(is_movable[:, rank], values[..., rank].clip(0, 0.8 / radius), values[..., rank])
 
     bending = centred(squares - lead**2)[0].std(axis=1).mean() / 2 * width[0, 0] * np.sqrt(ways.shape[2])
     unknowns = is_free.mean() * rank + is_movable[:, rank].mean() * bending**2 / (bending**2 + noise**2)

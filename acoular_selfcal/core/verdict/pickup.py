@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
 from ..findings import Finding
 from ..fit.alignment import spread_bins
-from ..fit.state import BROADBAND
+from ..fit.state import BROADBAND, Fit
 from ..model.bound import span
 from ..problem import Problem, Take
 
@@ -27,6 +27,11 @@ _EXACT = 0.004
 _LEAK = 0.06
 #: Below this share of the power, a common signal is not the only one in its take.
 _ALONE = 0.8
+#: A source is at all channels at once within this share of the sound's way across the array.
+_AT_ONCE = 0.15
+#: In nepers, about 0.9 dB: real sources agree on the channels' levels better than this.
+_DISPUTED = 0.1
+_REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
 
 
 class _Common(NamedTuple):
@@ -52,9 +57,29 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
             return Finding(
                 'electrical_pickup',
                 f'{100 * common.share:.0f} % of the signal reaches all channels at the same instant, with levels that '
-                f'differ by {DB_PER_NEPER * common.scatter:.1f} dB RMS. That is electrical pick-up{other}. Check the '
-                'supply, the grounding and the cables, or play the sound louder.',
+                f'differ by {DB_PER_NEPER * common.scatter:.1f} dB RMS. That is electrical pick-up{other}. {_REMEDY}',
             )
+    return None
+
+
+def fitted_pickup(fit: Fit) -> Finding | None:
+    """Return a doubt if a fitted source reaches all channels at once, and disagrees with the others on the levels.
+
+    On a small array, sound of the same strength hides pick-up from the mean over the bins.
+    """
+    space = fit.bands[0].space
+    crossing = space.manifold.sensors.aperture / space.manifold.speed_of_sound
+    for scene in fit.scenes if fit.is_broadband and not space.manifold.sensors.has_velocity else ():
+        at_once = np.ptp(space.travel_times(scene.positions), axis=0) < _AT_ONCE * crossing
+        if scene.flaws is not None and at_once.any() and not at_once.all():
+            scatter = (scene.flaws[0][:, at_once].mean(axis=1) - scene.flaws[0][:, ~at_once].mean(axis=1)).std()
+            if scatter > _DISPUTED:
+                return Finding(
+                    'electrical_pickup',
+                    'One signal reaches all channels at the same instant, with levels that differ from those of the '
+                    f'other sound by {DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up, or a reflection '
+                    f'along the axis: a take with the loudspeaker off would decide. {_REMEDY}',
+                )
     return None
 
 

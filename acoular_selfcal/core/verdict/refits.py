@@ -26,6 +26,8 @@ from .ruling import Ruling, named, rank, repaired, rule, undecided
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
+#: A rival is fitted if the strongest source favours it over the stated set-up, or gives it this probability.
+_WORTH_A_FIT = 0.03
 #: A fit is beyond suspicion below this misfit, and with phases that scatter less than drifted sensors', in radians.
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
@@ -44,7 +46,8 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
-    if (misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES) and (ruling := _by_refits(fit, search)):
+    is_suspect = misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
+    if is_suspect and (ruling := _by_refits(fit, search)):
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
@@ -132,9 +135,11 @@ def _shortlist(fit: Fit, scanner: Scanner) -> list[Rival]:
     problem = fit.bands[0].problem
     found = [*rivals.conjugates(problem), *sorted(rivals.units(problem), key=lambda rival: -rival.odds)[:2]]
     if has_arrivals(problem) and (arrivals := measured_arrivals(problem, only_clear=False)):
-        ranking = [one.rival for one in rank(problem, arrivals, strictly=False)]
+        ranking = rank(problem, arrivals, strictly=False)
+        least = min(_WORTH_A_FIT, *(one.probability for one in ranking if one.rival is STATED))
+        likely = [one.rival for one in ranking if one.probability > least and one.rival is not STATED]
         # A channel that is out of place is found in the fit itself, and passes for a fractional delay here.
-        better = [one for one in ranking[: ranking.index(STATED)] if not (one.drops or one.is_fractional)]
+        better = [one for one in likely if not (one.drops or one.is_fractional)]
         return found + [one for one in better if one.code not in ('wrong_unit', 'conjugated_spectra')]
     return found + _best_shift(problem, scanner)
 

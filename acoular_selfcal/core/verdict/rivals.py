@@ -180,7 +180,7 @@ def units(problem: Problem) -> Iterator[Rival]:
         yield Rival('wrong_unit', claim, 'State its unit.', odds, scale=1e3)
 
 
-def scaled(problem: Problem, scale: float) -> Rival:
+def scaled(problem: Problem, scale: float, sources: int) -> Rival:
     """Return the rival in which sound takes so many times as long to cross the array as stated."""
     speed, rate = problem.manifold.speed_of_sound / scale, (problem.sample_freq or np.nan) * scale
     claim = f'sound takes {scale:.2f} times as long to cross the array as stated: the speed of sound is {speed:.0f} m/s'
@@ -190,9 +190,10 @@ def scaled(problem: Problem, scale: float) -> Rival:
     claim += ', or the array is that many times as large'
     remedy = 'Check the sample rate, the speed of sound and the size of the array.'
     # The odds are those of one step of 3 %, among all scales from a sixth to six.
-    return Rival(
-        'wrong_scale', claim, remedy, _SCALE * 0.03 / 3.6 / max(abs(np.log(scale)), 0.2), scale=scale, farther=scale
-    )
+    odds = _SCALE * 0.03 / 3.6 / max(abs(np.log(scale)), 0.2)
+    # A larger array can receive more patterns of arrivals, so each of them is less likely.
+    odds /= max(scale, 1) ** (2 * min(sources, 4))
+    return Rival('wrong_scale', claim, remedy, odds, scale=scale, farther=scale)
 
 
 def flows(problem: Problem) -> Iterator[Rival]:

@@ -10,19 +10,22 @@ from ..fit.alignment import ORDINARY_DELAY, sample_time
 from ..fit.trend import shows_trends, without_tilt
 from ..problem import Problem
 from . import rivals
-from .arrivals import Arrivals
+from .arrivals import Arrivals, has_arrivals, measured_arrivals
 from .body import scattering_body
 from .evidence import Evidence, Setups, usual_delay, weigh
 from .rivals import STATED, Rival
 
 #: A winner is clear if it has this share of all explanations' probability.
 _CLEAR = 0.8
+#: Beside a set-up that explains nothing, a rival is named from this share on.
+_WORTH_NAMING = 0.04
 #: In units of the usual scatter of the delays, RMS: larger ones are no sensors', nor larger disputes a geometry's.
 _ORDINARY, _AGREED = 4.0, 5.0
 #: A channel that is off by less than this, in the same units, has its position refined.
 _MISPLACED = 6.0
 _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
 _FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
+_ANOTHER = Rival('wrong_geometry', 'the geometry is not that of this array', 'Check the geometry.', 0.0)
 _SECOND_TAKE = 'A further take with the source elsewhere would decide.'
 
 
@@ -65,7 +68,9 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     alike = [one for one in ranking if _same_outcome(problem, one.rival, best.rival)]
     others = [one for one in ranking if one not in alike]
     if not best.is_ordinary and best.rival.is_repairable:
-        return Ruling(doubt=_unexplained(problem, arrivals, best))
+        close = _runners_up(problem, [one for one in ranking[1:] if one.probability > _WORTH_NAMING])
+        doubt = undecided([*close, _ANOTHER], len(arrivals.times)) if close else _unexplained(problem, arrivals, best)
+        return Ruling(doubt=doubt)
     if sum(one.probability for one in alike) < _CLEAR:
         return Ruling(doubt=undecided([best.rival, *_runners_up(problem, others)], len(arrivals.times)))
     if best.rival is STATED:
@@ -73,6 +78,21 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     if best.rival.is_repairable:
         return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
     return named(problem, best.rival)
+
+
+def oversized(problem: Problem) -> Finding | None:
+    """Return the doubt if the array is stated many times too large, which even a room's arrivals show."""
+    if not any(rival.scale < 1 for rival in rivals.units(problem)) or not has_arrivals(problem):
+        return None
+    arrivals = measured_arrivals(problem, only_clear=False)
+    ranking = rank(problem, arrivals, strictly=False) if arrivals else []
+    # Of all that shrinks the array, a unit is the likeliest, even if the arrivals of a room suit none exactly.
+    smaller = [one for one in ranking if one.rival.scale < 1]
+    if sum(one.probability for one in smaller) < _CLEAR:
+        return None
+    found = [one for one in smaller if one.rival.code == 'wrong_unit']
+    close = [found[0].rival, *(one.rival for one in found[1:] if one.probability > found[0].probability / 4)]
+    return undecided(close, 1) if len(close) > 1 else named(problem, close[0]).doubt
 
 
 def named(problem: Problem, rival: Rival) -> Ruling:
@@ -96,7 +116,8 @@ def undecided(close: list[Rival], sources: int) -> Finding:
     faults = [rival for rival in close if rival is not STATED]
     remedies = ' '.join(dict.fromkeys(rival.remedy for rival in faults))
     decider = _SECOND_TAKE if sources == 1 else 'A take with the source at a stated place would decide.'
-    text = f'Either {"; or ".join(rival.claim for rival in close)}. {decider} {remedies}'
+    decider = '' if all(rival.code == 'wrong_unit' for rival in close) else f' {decider}'
+    text = f'Either {"; or ".join(rival.claim for rival in close)}.{decider} {remedies}'
     return Finding(faults[0].code, text, tuple(channel for rival in faults for channel in rival.channels))
 
 
@@ -190,7 +211,11 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
     """Return the scale that suits best. All that suit nearly as well add to its odds."""
     scales = _COARSE_SCALES
     for _ in range(2):
-        trials = [rivals.scaled(problem, scale) for scale in scales if abs(np.log(scale)) > 0.99 * rivals.LEAST_SCALE]
+        trials = [
+            rivals.scaled(problem, scale, len(arrivals.times))
+            for scale in scales
+            if abs(np.log(scale)) > 0.99 * rivals.LEAST_SCALE
+        ]
         costs = _weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
         best = trials[int(np.argmin(costs))]
         scales = best.scale * _FINE_SCALES

@@ -1,0 +1,265 @@
+"""A correction must beat its rival explanations, and what stays in doubt is not applied."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import acoular as ac
+
+import everyday_scenes
+import numpy as np
+import pytest
+import scenes
+import setup_faults
+import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import fftconvolve
+from troubles import quietly
+
+import acoular_selfcal as sc
+from acoular_selfcal.calibration.summary import key_figures
+from acoular_selfcal.core.model.manifold import Manifold, Sensors
+from acoular_selfcal.core.problem import Problem, Take
+from acoular_selfcal.core.verdict.arrivals import Arrivals, measured_arrivals
+from acoular_selfcal.core.verdict.ruling import rule
+
+PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'mems', 'misplaced': 0.3e-3, 'grid': 'directions'}
+FREQUENCIES = np.arange(8, 120) * 62.5
+CUBE = (np.indices((2, 2, 2)).reshape(3, -1) - 0.5) * 0.1
+
+
+def measurement(array, sources, seed=1, **changes):
+    drawn = everyday_scenes.draw(seed, **{**PLAIN, 'array': array, 'sources': sources, **changes})
+    drawn.takes = drawn.takes[:4]
+    return drawn
+
+
+def calibrated(drawn):
+    return quietly(drawn.spectra(256), drawn.steer())
+
+
+def codes(calibration, kind):
+    return [finding.code for finding in calibration.findings if finding.kind == kind]
+
+
+def assert_untouched(calibration, code):
+    assert codes(calibration, 'reason')[:1] == [code]
+    assert not calibration.reliable
+    assert (calibration.gains == 1).all()
+    np.testing.assert_array_equal(calibration.refined_positions, calibration.mic_positions)
+
+
+@cache
+def directions():
+    return sc.DirectionGrid(azimuth=np.arange(0, 360, 30.0), elevation=np.array([-30.0, 0, 30, 60])).pos
+
+
+def problem_of(mics, csm=None):
+    manifold = Manifold.of_plane_waves(Sensors.microphones(mics), directions())
+    return Problem(FREQUENCIES, (Take(csm, 1000, window=np.hanning(256)),), manifold, sample_freq=16000)
+
+
+def exact_arrivals(mics, count, seed):
+    rng = np.random.default_rng(seed)
+    places = everyday_scenes.source_places('cube', count, rng)
+    times = np.linalg.norm(places.T[:, :, None] - mics, axis=1) / scenes.C + rng.normal(0, 1e-6, mics.shape[1])
+    return Arrivals(times, np.full((3, count), np.nan))
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.floats(-6, 6))
+def test_arrivals_are_the_true_delays_whatever_the_gains_and_the_scale(seed, exponent):
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(-1e-3, 1e-3, 8)
+    waves = np.exp(rng.uniform(-1, 1, (8, 2)) @ [1, 3j] - 2j * np.pi * np.outer(FREQUENCIES, times))
+    csm = 10**exponent * (waves[:, :, None] * waves[:, None].conj() + 0.01 * np.eye(8))
+    found = measured_arrivals(problem_of(CUBE, csm), only_clear=True).times[0]
+    np.testing.assert_allclose(found - found.mean(), times - times.mean(), atol=1e-7)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.permutations(range(8)))
+def test_a_sound_array_wins_in_any_order_of_its_channels(seed, order):
+    ruling = rule(problem_of(CUBE[:, order]), exact_arrivals(CUBE[:, order], 3, seed))
+    assert (ruling.delays, ruling.doubt, ruling.bad_channels) == (None, None, {})
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(0, 7), st.integers(-18, 18).filter(bool))
+def test_any_whole_delay_of_one_channel_is_found(seed, channel, samples):
+    arrivals, late = exact_arrivals(CUBE, 3, seed), samples * (np.arange(8) == channel) / 16000
+    np.testing.assert_allclose(rule(problem_of(CUBE), Arrivals(arrivals.times + late, arrivals.known)).delays, late)
+
+
+@pytest.mark.parametrize(
+    ('array', 'sources', 'late'),
+    [
+        ('ring8', 'one', np.eye(8)[5]),
+        ('uma16', 'one', 10 * (np.arange(16) > 7)),
+        ('ring6', 'six takes', -np.arange(6) / 6),
+        ('uma16', 'three', 5 * (np.arange(16) % 2)),
+    ],
+)
+def test_converter_delays_are_repaired_and_named(array, sources, late):
+    drawn = measurement(array, sources)
+    setup_faults.delay(drawn, late)
+    calibration = calibrated(drawn)
+    assert calibration.reliable
+    assert 'converter_delays' in codes(calibration, 'note')
+    assert np.ptp(calibration.delays * drawn.rate - late) < 0.25
+
+
+def test_one_source_on_a_ring_of_four_cannot_say_which_channel_is_late():
+    drawn = measurement('ring4', 'one')
+    setup_faults.delay(drawn, 2 * np.eye(4)[1])
+    calibration = calibrated(drawn)
+    assert_untouched(calibration, 'converter_delays')
+    assert re.search('Either .* or .*take', calibration.reasons[0])
+    assert 1 in calibration.findings[0].channels
+
+
+@pytest.mark.parametrize(
+    ('fault', 'array', 'sources'),
+    [
+        ('shifted_channels', 'uma16', 'one'),
+        ('shifted_channels', 'cube', 'six takes'),
+        ('shifted_channels', 'uma16', 'three'),
+        ('another_array', 'ring8', 'six takes'),
+        ('another_array', 'uma16', 'one'),
+        ('wrong_unit', 'cube', 'three'),
+        ('wrong_scale', 'cube', 'six takes'),
+        ('common_pickup', 'cube', 'one'),
+        ('housing', 'ring6', 'one'),
+        ('tones_in_a_room', 'uma16', 'one'),
+    ],
+)
+def test_a_fault_of_the_set_up_is_named_and_nothing_is_applied(fault, array, sources):
+    drawn = measurement(array, sources)
+    right, _ = setup_faults.SETUP_FAULTS[fault](drawn, np.random.default_rng(0))
+    calibration = calibrated(drawn)
+    assert calibration.findings[0].code in right
+    assert_untouched(calibration, calibration.findings[0].code)
+
+
+@pytest.mark.parametrize('fault', ['swapped_pair', 'mistyped_position'])
+def test_the_other_channels_are_calibrated_without_those_out_of_place(fault):
+    drawn = measurement('uma16', 'six takes')
+    right, channels = setup_faults.SETUP_FAULTS[fault](drawn, np.random.default_rng(0))
+    calibration = calibrated(drawn)
+    assert calibration.reliable
+    assert calibration.bad_channels == sorted(channels)
+    assert set(codes(calibration, 'bad_channel')) == right
+    assert everyday_scenes.score(drawn, calibration)['after'] < 1
+
+
+def test_a_shift_is_found_although_silent_channels_were_left_out():
+    drawn = measurement('ring6', 'six takes')
+    drawn.told = np.hstack([drawn.stated, np.zeros((3, 2))])
+    drawn.takes = [np.pad(take, ((0, 0), (2, 0))) for take in drawn.takes]
+    calibration = calibrated(drawn)
+    assert_untouched(calibration, 'channel_order')
+    assert 'shifted by 2' in calibration.reasons[0]
+
+
+@pytest.mark.parametrize(
+    ('mistake', 'code', 'words'),
+    [
+        ({'distance': 1000.0}, 'wrong_unit', 'distance is in millimetres'),
+        ({'told_rate': 48000.0}, 'wrong_scale', '16000 Hz'),
+    ],
+)
+def test_a_wrong_scale_is_named_with_its_size(mistake, code, words):
+    drawn = measurement('uma16' if 'distance' in mistake else 'cube', 'six takes')
+    vars(drawn).update(mistake)
+    calibration = calibrated(drawn)
+    assert_untouched(calibration, code)
+    assert words in calibration.reasons[0]
+
+
+@pytest.mark.parametrize(('count', 'bins'), [(1, 24), (3, 24), (3, 1)])
+def test_conjugated_spectra_are_named(count, bins):
+    mics, rng, frequencies = scenes.spiral(32, 0.8), np.random.default_rng(2), np.linspace(4000, 800, bins)[::-1]
+    distances = np.linalg.norm(mics[..., None] - scenes.three_sources(mics, rng, count)[:, None], axis=0)
+    waves = np.exp(-2j * np.pi / scenes.C * np.multiply.outer(frequencies, distances)) / distances
+    waves *= scenes.drifted(32, rng)(frequencies)[..., None]
+    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(32), 500, rng)
+    right, wrong = (
+        quietly(
+            ac.PowerSpectraImport(csm=one, frequencies=frequencies), scenes.steering_for(mics, 15), num_snapshots=500
+        )
+        for one in (csm, csm.conj())
+    )
+    assert right.reliable
+    assert_untouched(wrong, 'conjugated_spectra')
+
+
+def test_the_reason_quotes_the_misfit_of_the_table():
+    drawn = measurement('uma16', 'three')
+    setup_faults.another_array(drawn, np.random.default_rng(0))
+    calibration = calibrated(drawn)
+    assert_untouched(calibration, 'poor_fit')
+    quoted = float(re.search(r'(\d+) %', calibration.reasons[0])[1])
+    assert quoted == pytest.approx(100 * np.median(calibration.misfit_after[calibration.misfit_after < 1]), abs=1)
+    assert f'{quoted:.0f}' in key_figures(calibration).get('Misfit', f'{quoted:.0f}')
+
+
+def test_a_recording_that_teaches_nothing_says_so():
+    drawn = measurement('ring4', 'one', sensors='matched', snr=-14)
+    drawn.takes = [drawn.takes[0][:40000]]
+    calibration = calibrated(drawn)
+    assert not calibration.reliable
+    assert (calibration.gains == 1).all()
+
+
+def test_large_level_errors_are_corrected_when_only_the_phases_are_in_doubt():
+    mics, rng = scenes.spiral(32, 0.4), np.random.default_rng(3)
+    levels = 10 ** (rng.uniform(-12, 12, 32) / 20)
+
+    def gains(frequencies):
+        return levels * np.exp(2j * np.pi * np.outer(frequencies, mics[0]) * 0.1 / scenes.C)
+
+    spectra = scenes.spectra_of(scenes.record(mics, scenes.three_sources(mics, rng), rng, gains, 1), block_size=256)
+    calibration = quietly(spectra, scenes.steering_for(mics, 21))
+    assert codes(calibration, 'reason') == ['flow']
+    assert re.search(r'Mach 0\.(09|10|11)', calibration.reasons[0])
+    assert not np.angle(calibration.gains).any()
+    assert scenes.rms_errors(calibration.gains, levels)[0] < 0.5
+
+
+def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
+    from acoular_selfcal.core.fit import state
+
+    mics, rng, calls, assess = scenes.spiral(24, 0.5), np.random.default_rng(4), [], state.assess
+    monkeypatch.setattr(state, 'assess', lambda *arguments, **more: calls.append(1) or assess(*arguments, **more))
+    waves = np.exp(2j * np.pi * rng.uniform(size=(1, 24, 3)))
+    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24), 2000, rng)
+    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
+    assert not quietly(spectra, scenes.steering_for(mics), num_snapshots=2000).reliable
+    assert len(calls) < 150
+
+
+@pytest.mark.parametrize('speakers', [[4], [1, 9]])
+def test_line32_is_calibrated_with_its_skew_named(data, speakers):
+    rng, samples = np.random.default_rng(0), 0
+    for speaker in speakers:
+        responses, rate = soundfile.read(data / 'line32' / f'rir_source_{speaker}.wav')
+        samples = samples + fftconvolve(rng.normal(size=(2 * rate + len(responses), 1)), responses, 'valid', axes=0)
+    grid = ac.RectGrid(x_min=0.1, x_max=1.2, y_min=-0.2, y_max=1.1, z=0, increment=0.05)
+    mics = ac.MicGeom(pos_total=np.outer([0, 0.03, 0], np.arange(32)))
+    spectra = scenes.spectra_of(samples, rate, 512)
+    spectra.freq_range = (300, 8000)
+    calibration = quietly(spectra, ac.SteeringVector(grid=grid, mics=mics, env=ac.Environment(c=340.0)))
+    assert calibration.reliable
+    assert any('every second channel' in note and '1 sample' in note for note in calibration.notes)
+    assert abs(np.diff(calibration.delays)[::2].mean() * rate) == pytest.approx(1, abs=0.15)
+
+
+def test_the_manual_has_an_entry_for_each_code():
+    root = Path(__file__).parents[1]
+    source = ''.join(path.read_text(encoding='utf-8') for path in (root / 'acoular_selfcal').rglob('*.py'))
+    used = set(re.findall(r"(?:Finding|Rival)\(\s*'(\w+)'", source)) - {'sensors'}
+    used |= set(re.findall(r"'(\w+)': _\w+\(correction\)", source))
+    manual = ''.join((root / 'docs' / name).read_text(encoding='utf-8') for name in ('findings.md', 'screening.md'))
+    assert len(used) > 30
+    assert used <= set(re.findall(r'^### (\w+)$', manual, re.MULTILINE))
