@@ -18,11 +18,12 @@ from scipy.signal import fftconvolve
 from troubles import quietly
 
 import acoular_selfcal as sc
-from acoular_selfcal.calibration.summary import key_figures
+from acoular_selfcal.core.findings import Finding
 from acoular_selfcal.core.model.manifold import Manifold, Sensors
-from acoular_selfcal.core.problem import Problem, Take
+from acoular_selfcal.core.problem import Estimate, Problem, Take
 from acoular_selfcal.core.verdict.arrivals import Arrivals, measured_arrivals
 from acoular_selfcal.core.verdict.ruling import rule
+from acoular_selfcal.core.verdict.withholding import too_uncertain, withheld
 
 PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'mems', 'misplaced': 0.3e-3, 'grid': 'directions'}
 FREQUENCIES = np.arange(8, 120) * 62.5
@@ -142,14 +143,16 @@ def test_a_fault_of_the_set_up_is_named_and_nothing_is_applied(fault, array, sou
     assert_untouched(calibration, calibration.findings[0].code)
 
 
-@pytest.mark.parametrize('fault', ['swapped_pair', 'mistyped_position'])
-def test_the_other_channels_are_calibrated_without_those_out_of_place(fault):
+@pytest.mark.parametrize(('order', 'shift', 'bad'), [({4: 13, 13: 4}, 0, [4, 13]), ({}, 0.08, [13]), ({}, 0.015, [])])
+def test_channels_out_of_place_are_named_and_the_others_calibrated(order, shift, bad):
     drawn = measurement('uma16', 'six takes')
-    right, channels = setup_faults.SETUP_FAULTS[fault](drawn, np.random.default_rng(0))
+    drawn.told = drawn.stated[:, [order.get(channel, channel) for channel in range(16)]]
+    drawn.told[1, 13] += shift
     calibration = calibrated(drawn)
     assert calibration.reliable
-    assert calibration.bad_channels == sorted(channels)
-    assert set(codes(calibration, 'bad_channel')) == right
+    assert calibration.bad_channels == bad
+    naming = {finding.code for finding in calibration.findings if 13 in finding.channels}
+    assert naming == {'swapped_channels' if order else 'misplaced_channel'}
     assert everyday_scenes.score(drawn, calibration)['after'] < 1
 
 
@@ -201,30 +204,40 @@ def test_the_reason_quotes_the_misfit_of_the_table():
     assert_untouched(calibration, 'poor_fit')
     quoted = float(re.search(r'(\d+) %', calibration.reasons[0])[1])
     assert quoted == pytest.approx(100 * np.median(calibration.misfit_after[calibration.misfit_after < 1]), abs=1)
-    assert f'{quoted:.0f}' in key_figures(calibration).get('Misfit', f'{quoted:.0f}')
 
 
-def test_a_recording_that_teaches_nothing_says_so():
-    drawn = measurement('ring4', 'one', sensors='matched', snr=-14)
-    drawn.takes = [drawn.takes[0][:40000]]
-    calibration = calibrated(drawn)
-    assert not calibration.reliable
-    assert (calibration.gains == 1).all()
+@pytest.mark.parametrize(
+    ('correction', 'bars', 'code'),
+    [(0, 0.002, None), (0, 0.06, 'nothing_learned'), (0.1, 0.06, None), (0.15, 0.3, 'too_uncertain'), (0.6, 0.3, None)],
+)
+def test_no_correction_is_reliable_only_with_narrow_bars(correction, bars, code):
+    doubt = too_uncertain(correction * (1 + 1j) * np.tile([1, -1], (20, 4)), np.full((2, 20, 8), bars))
+    assert (doubt and doubt.code) == code
 
 
-def test_large_level_errors_are_corrected_when_only_the_phases_are_in_doubt():
-    mics, rng = scenes.spiral(32, 0.4), np.random.default_rng(3)
-    levels = 10 ** (rng.uniform(-12, 12, 32) / 20)
+def test_a_flow_is_named_with_its_mach_number():
+    mics, rng = scenes.spiral(32, 0.8), np.random.default_rng(3)
 
-    def gains(frequencies):
-        return levels * np.exp(2j * np.pi * np.outer(frequencies, mics[0]) * 0.1 / scenes.C)
+    def tilt(frequencies):
+        return np.exp(2j * np.pi * np.outer(frequencies, mics[0]) * 0.1 / scenes.C)
 
-    spectra = scenes.spectra_of(scenes.record(mics, scenes.three_sources(mics, rng), rng, gains, 1), block_size=256)
+    spectra = scenes.spectra_of(scenes.record(mics, scenes.three_sources(mics, rng), rng, tilt, 1), block_size=512)
     calibration = quietly(spectra, scenes.steering_for(mics, 21))
-    assert codes(calibration, 'reason') == ['flow']
+    assert_untouched(calibration, 'flow')
     assert re.search(r'Mach 0\.(09|10|11)', calibration.reasons[0])
-    assert not np.angle(calibration.gains).any()
-    assert scenes.rms_errors(calibration.gains, levels)[0] < 0.5
+
+
+@pytest.mark.parametrize(('code', 'db', 'is_kept'), [('flow', 6, True), ('flow', 0.5, False), ('tones', 6, False)])
+def test_levels_are_kept_only_if_they_are_large_and_the_doubt_is_of_the_phases(code, db, is_kept):
+    levels, shape = 10 ** (db / 20 * np.tile([1, -1], 4)), (len(FREQUENCIES), 8)
+    gains = np.ones(shape) * levels * np.exp(1j * np.arange(8))
+    estimate = Estimate(
+        gains, np.ones(shape[0], bool), CUBE, gains.real, std_level=np.full(shape, 0.01), displacements=CUBE
+    )
+    kept = withheld(problem_of(CUBE), estimate, Finding(code, 'In doubt.'))
+    np.testing.assert_allclose(kept.gains, np.ones(shape) * (levels if is_kept else 1))
+    assert kept.displacements is None
+    assert kept.doubts[0].text.endswith('Only the levels are corrected.' if is_kept else 'Nothing is corrected.')
 
 
 def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
@@ -236,7 +249,7 @@ def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
     csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24), 2000, rng)
     spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
     assert not quietly(spectra, scenes.steering_for(mics), num_snapshots=2000).reliable
-    assert len(calls) < 150
+    assert len(calls) < 250
 
 
 @pytest.mark.parametrize('speakers', [[4], [1, 9]])

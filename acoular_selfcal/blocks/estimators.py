@@ -74,7 +74,7 @@ class CovarianceFit(Estimator):
     def solve(self, problem: Problem) -> Estimate:
         """Estimate the gains of a screened problem."""
         # Imported on first use, which keeps the package's own import short.
-        from ..core.fit import fit_covariance
+        from ..core.fit.estimator import fit_covariance
 
         if self.position_tolerance is not None and not 0 <= self.position_tolerance < np.inf:
             raise ValueError(

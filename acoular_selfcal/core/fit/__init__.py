@@ -1,5 +1,1 @@
 """The default estimator: a likelihood fit of sources, diffuse field, noise and gains over the whole band."""
-
-from .estimator import fit_covariance
-
-__all__ = ['fit_covariance']

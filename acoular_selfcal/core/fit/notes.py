@@ -10,11 +10,14 @@ from .correction import Correction
 _ONE_CONE = 0.1
 #: In radians at the middle of the band, about 1°: a displacement that turns the phase by less is not worth a take.
 _NOTEWORTHY = 0.02
+#: A position that is off by so many metres, and so many times as much as the others, is a mistake and no tolerance.
+_MISTYPED, _STANDS_OUT = 5e-3, 4
 
 
 def notes_on(correction: Correction) -> tuple[Finding, ...]:
     """Return all notes that apply."""
     texts = {
+        'misplaced_channel': _misplaced(correction),
         'not_unique': _open_tilt(correction),
         'single_source': _single_source(correction),
         'sources_on_a_cone': _cone(correction),
@@ -23,6 +26,18 @@ def notes_on(correction: Correction) -> tuple[Finding, ...]:
         'trend_left': _trend(correction),
     }
     return tuple(Finding(code, text) for code, text in texts.items() if text)
+
+
+def _misplaced(correction: Correction) -> str | None:
+    moved = correction.fit.bands[0].space.displacements
+    if moved is None:
+        return None
+    distances = np.linalg.norm(moved, axis=0)
+    far = np.flatnonzero(distances > max(_MISTYPED, _STANDS_OUT * np.median(distances)))
+    if not len(far):
+        return None
+    names = ', '.join(f'{{channel:{channel}}} by {1e3 * distances[channel]:.0f} mm' for channel in far)
+    return f'The stated position is off for {names}. Check the coordinates, or beamform with calibrated_steer.'
 
 
 def _open_tilt(correction: Correction) -> str | None:

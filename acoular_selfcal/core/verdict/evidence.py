@@ -23,6 +23,8 @@ _RESPONSE = 0.02
 #: The spreads to try, in units of the usual one; the widths of their log-normal priors; and the share of wild cases.
 _SPREADS = np.geomspace(0.2, 3000, 28)
 _SENSOR_WIDTH, _ERROR_WIDTH, _WILD = 0.8, 0.9, 0.01
+#: In the same units: no rival gains by explaining smaller disputes than this, which any geometry has.
+_LEAST_ERROR = 0.4
 #: Errors of the positions repeat from take to take, so further takes than this add no independent evidence.
 _INDEPENDENT_TAKES = 4
 #: The relative error of a wave's speed across the array that temperature and tolerances explain.
@@ -77,7 +79,7 @@ def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
     # Beyond the independent takes, the disputed squares count as their mean.
     takes = min(count, _INDEPENDENT_TAKES)
     disputed_share = (takes - 1) / max(count - 1, 1)
-    errors = _SPREADS**2
+    errors = _SPREADS**2 + _LEAST_ERROR**2
     totals = _SPREADS[:, None] ** 2 * takes + errors
     by_setup = (slice(None), None, None)
     costs = freedom[by_setup] * (np.log(2 * np.pi * totals) + (takes - 1) * np.log(2 * np.pi * errors))

@@ -12,7 +12,6 @@ from ..fit.scan import Scanner
 from ..fit.scene import COMPACT
 from ..fit.search import Search
 from ..fit.state import Fit
-from ..fit.trend import without_tilt
 from ..model.manifold import Manifold, Sensors, spherical_waves
 from ..model.phasors import phasors
 from ..problem import Problem
@@ -22,7 +21,7 @@ from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
 from .rivals import STATED, Rival
-from .ruling import Ruling, named, rank, repaired, rule, undecided
+from .ruling import Ranked, Ruling, named, rank, repaired, rule, undecided
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
@@ -51,7 +50,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
-    late = without_tilt(guided.lines[2], problem.manifold.sensors) / (2 * np.pi * problem.frequencies[-1])
+    late = guided.lines[2] / (2 * np.pi * problem.frequencies[-1])
     if late.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
         return Ruling()
     arrivals = fitted_arrivals(guided)
@@ -137,11 +136,18 @@ def _shortlist(fit: Fit, scanner: Scanner) -> list[Rival]:
     if has_arrivals(problem) and (arrivals := measured_arrivals(problem, only_clear=False)):
         ranking = rank(problem, arrivals, strictly=False)
         least = min(_WORTH_A_FIT, *(one.probability for one in ranking if one.rival is STATED))
-        likely = [one.rival for one in ranking if one.probability > least and one.rival is not STATED]
+        likely = [_supported(problem, one) for one in ranking if one.probability > least and one.rival is not STATED]
         # A channel that is out of place is found in the fit itself, and passes for a fractional delay here.
         better = [one for one in likely if not (one.drops or one.is_fractional)]
         return found + [one for one in better if one.code not in ('wrong_unit', 'conjugated_spectra')]
     return found + _best_shift(problem, scanner)
+
+
+def _supported(problem: Problem, ranked: Ranked) -> Rival:
+    """A large array tells one source from the others, so what that source shows counts towards a rival's odds."""
+    rival = ranked.rival
+    is_resolved = problem.manifold.sensors.count > _PATTERNS and ranked.is_ordinary
+    return replace(rival, odds=max(rival.odds, ranked.probability)) if is_resolved else rival
 
 
 def _best_shift(problem: Problem, scanner: Scanner) -> list[Rival]:

@@ -165,11 +165,12 @@ def units(problem: Problem) -> Iterator[Rival]:
     aperture = manifold.sensors.aperture
     distance = float(np.median(np.linalg.norm(manifold.grid.T - manifold.sensors.positions.mean(axis=1), axis=1)))
     for name, factor in _UNITS.items():
+        likelier = _likelier(aperture * factor, aperture, *_APERTURE)
         # So large an array would hear all sources at once only if they stood right on its axis.
-        odds = _UNIT * _likelier(aperture * factor, aperture, *_APERTURE) * 20 ** min(len(problem.takes), 3)
+        odds = _UNIT * likelier * 20 ** min(len(problem.takes), 3)
         claim = f'the geometry is in {name}: the array is {aperture * factor:.3g} m wide, not {aperture:.3g} m'
         has_grid_too = not manifold.far_field and distance > aperture / 5
-        if odds > _UNIT:
+        if likelier > 1:
             yield Rival('wrong_unit', claim, 'Give it in metres.', odds, scale=factor, farther=factor**has_grid_too)
         odds = _UNIT * _likelier(distance * factor, distance, *_DISTANCE)
         claim = f'the distance is in {name}: the grid is {distance * factor:.3g} m away, not {distance:.0f} m'
