@@ -20,6 +20,8 @@ _BLOCK, _LONGEST_BLOCK, FEWEST_SAMPLES = 24e-3, 0.128, 256
 _LEAKAGE = 1e-6
 #: Excerpts this far below the loudest are digital silence, with rounding errors at most: 120 dB.
 _SILENCE = 1e-12
+#: The least overlap of the spectra in the two halves of a take, if its sound stays the same.
+_SAME_SOUND = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +91,20 @@ class Arrivals:
         """
         anchor = np.argmax(np.log1p(np.delete(self.each.clarity, self.reference, axis=1)).sum(axis=1))
         rough = peaks_of(self.coherence * self.coherence[anchor].conj())
-        if (rough.clarity > 2 * CLEAR).all():
+        if np.quantile(rough.clarity, 0.05) > 2 * CLEAR:
             return rough
         # Two syllables share few frequencies. All other excerpts, aligned, are a better template than one.
         turns = np.multiply.outer(rough.lags, np.linspace(0, np.pi, self.coherence.shape[2])).astype(np.float32)
         aligned = self.coherence * (np.cos(turns) + 1j * np.sin(turns)) * rough.clear[..., None]
         template = (aligned.sum(axis=0) - aligned) / np.float32(len(aligned))
         return peaks_of(self.coherence * template.conj())
+
+    @cached_property
+    def is_sweep(self) -> bool:
+        """Whether the sound moves to other frequencies. Then its lags change too, with echoes or in a narrow band."""
+        spectra = self.powers[:, self.reference].astype(float)
+        early, late = (half.sum(axis=0) for half in np.array_split(spectra, 2))
+        return bool(np.sqrt(early * late).sum() <= _SAME_SOUND * np.sqrt(early.sum() * late.sum()))
 
     def gains(self, rows: Array, channels: Array) -> Array:
         """Return the level in dB of some excerpts and channels in the lower and upper half of the sound, (2, S, Q).

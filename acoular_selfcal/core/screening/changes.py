@@ -154,6 +154,9 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     returns = (np.abs(lags - before) < 2 * _WHOLE)[after][:, moved][valid[after][:, moved]]
     if abs(step.size - round(step.size)) > _WHOLE or max(strays.mean(), returns.mean()) > _STRAYS:
         return False
+    # A velocity channel across a new source's direct sound follows its echo.
+    if recording.levels.is_velocity[moved].all() and abs(step.size) > REPAIRED:
+        return False
     sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
     if not all(side.any() for side in sides):
         return False

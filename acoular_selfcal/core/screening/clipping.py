@@ -12,6 +12,8 @@ _PILE_UP = 5
 _NEIGHBOURS = 3
 #: Clipping costs as much gain as the share of the energy that it touches. This much is 0.02 dB.
 _SLIGHT = 2e-3
+#: Values that differ by this share are equal but for rounding.
+_ROUNDING = 1e-9
 _REMEDY = 'Lower the input gain or the level of the source.'
 
 
@@ -53,7 +55,8 @@ def _repeats_inside(recording: Recording, channels: Array, frames: Array) -> Arr
             inside = own[(own < levels.high[:, channels[row]].max()) & (own > levels.low[:, channels[row]].min())]
             values[row] = inside[np.argmax(np.abs(inside))] if len(inside) else np.nan
         first += len(piece)
-    return sum(((piece == values).sum(axis=0) for piece in recording.read(channels)), np.zeros(len(channels)))
+    counts = (np.isclose(piece, values, _ROUNDING, 0).sum(axis=0) for piece in recording.read(channels))
+    return sum(counts, np.zeros(len(channels)))
 
 
 def _outermost_counts(recording: Recording, channels: Array) -> Array:

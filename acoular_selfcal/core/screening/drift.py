@@ -11,8 +11,8 @@ from .recording import Recording
 
 #: A drift of this many samples over a take costs at most 5 % of the squared coherence, at half the sample rate.
 _HARMLESS = 0.25
-#: The fewest excerpts that show a line, and the share of the channels that must have one.
-_FOR_A_LINE, _MOST_CHANNELS = 6, 0.75
+#: The fewest excerpts that show a line, and the share of excerpts or channels that counts as most.
+_FOR_A_LINE, _MOST = 6, 0.75
 #: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
 _STRAIGHT, _EXACT = 0.2, 0.005
 _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
@@ -21,11 +21,14 @@ _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
 def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
     """Name a drift, from the `usable` (S, Q) excerpts. If a source may be the cause, it is a 'moving_source'."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
+    halves = [np.median(half, axis=0) for half in np.array_split(lags, 2)]
+    if valid.mean(axis=0).min() > _MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:
+        return None
     times = arrivals.starts / recording.length
     lines = np.array([_line(times[rows], own[rows]) for own, rows in zip(lags.T, valid.T, strict=True)])
     measured = np.flatnonzero(np.isfinite(lines[:, 0]))
     totals, errors, scatters, climbs = lines[measured].T
-    is_measured = len(measured) >= max(3, _MOST_CHANNELS * recording.count)
+    is_measured = not arrivals.is_sweep and len(measured) >= max(3, _MOST * recording.count)
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
     if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:

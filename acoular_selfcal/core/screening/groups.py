@@ -27,7 +27,7 @@ def tight_groups(values: Array, errors: Array, least: float) -> list[Array]:
     if not 1 < len(groups) <= max(2, len(values) // 2):
         return []
     gap = np.diff(np.sort([np.median(values[group]) for group in groups])).min()
-    allowed = np.minimum(_TIGHT * gap + 3 * np.maximum(errors, error), gap / 4)
+    allowed = np.minimum(_TIGHT * gap + 4 * np.maximum(errors, error), gap / 4)
     return groups if (np.abs(within(values, groups)) <= allowed).all() else []
 
 

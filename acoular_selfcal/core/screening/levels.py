@@ -67,7 +67,7 @@ def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array
     shape = (num_samples // (size * pool), count)
     high, low, energy, held = np.full(shape, -np.inf), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
     resolution, records, repeats = np.full(count, np.inf), np.full((2, count), -np.inf), np.zeros((2, count), int)
-    first, equal = 0, np.zeros(count)
+    first, equal, steps = 0, np.zeros(count), np.zeros(0)
     for piece in whole_frames(pieces, size):
         frames = piece[: len(high) * pool - first]
         if not len(frames):
@@ -87,7 +87,8 @@ def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array
             reached, channels = np.nonzero((extremes == record) & (repeat < size))
             np.add.at(repeat, channels, (frames[reached, :, channels] == sign * record[channels, None]).sum(axis=1))
 
-        steps = np.empty_like(frames)
+        # Fresh memory for each piece would cost more than the arithmetic.
+        steps = steps if steps.shape == frames.shape else np.empty(frames.shape)
         np.subtract(frames[:, 1:], frames[:, :-1], out=steps[:, 1:])
         steps[:, 0] = steps[:, 1]
         np.add.at(energy, rows, np.einsum('tnq,tnq->tq', steps, steps))

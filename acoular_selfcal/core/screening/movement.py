@@ -18,8 +18,6 @@ _FEWEST_LOOKS, _MOST_LOOKS, _PROBES = 12, 256, 5
 _LOOKS_PER_SPEED = 5
 #: Of so many parts of its path, the two with the most sound must leave this share of it to the others.
 _PLACES, _UNDER_WAY = 8, 0.25
-#: The least overlap of the spectra in the two halves of the take.
-_SAME_SOUND = 0.5
 #: No closer look is needed if the field is unchanged in this share of the excerpts.
 _AT_REST = 0.8
 
@@ -49,9 +47,7 @@ def find_movement(recording: Recording, arrivals: Arrivals) -> Finding | None:
     starts = np.arange(looks) * spacing
     excerpts = recording.excerpts(np.r_[arrivals.reference, probes], starts, length)
     followed = measure_arrivals(excerpts, starts, 0, block)
-    # The lag of a sweep changes with its frequency, wherever there is an echo.
-    early, late = (half[:, 0].sum(axis=0, dtype=float) for half in np.array_split(followed.powers, 2))
-    if np.sqrt(early * late).sum() <= _SAME_SOUND * np.sqrt(early.sum() * late.sum()):
+    if followed.is_sweep:
         return None
     peaks = followed.each
     loudness = recording.levels.loudness[(starts + length // 2) // recording.levels.size]
