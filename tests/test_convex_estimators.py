@@ -98,7 +98,7 @@ def test_element_space_leaves_out_bins_where_vector_sensors_act_as_one(rng):
     csm = np.array([line.csm([41, 98, 140], gains, 500, rng, 0.01, frequency) for frequency in frequencies])
     problem = Problem(np.array(frequencies), (Take(csm, 500.0),), manifold_of(line.steer()), (0,))
     estimate = sc.ElementSpace().solve(problem)
-    assert estimate.solved.tolist() == [False, True] and 'too small' in estimate.notes[0]
+    assert estimate.solved.tolist() == [False, True] and 'too small' in estimate.notes[0].text
 
 
 @both

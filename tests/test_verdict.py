@@ -111,6 +111,21 @@ def test_converter_delays_are_repaired_and_named(array, sources, late):
     assert np.ptp(calibration.delays * drawn.rate - late) < 0.25
 
 
+def test_weaker_sources_confirm_large_delays_that_one_alone_cannot():
+    mics, rng = scenes.spiral(32, 0.8), np.random.default_rng(5)
+    sources, gains = scenes.three_sources(mics, rng), scenes.drifted(32, rng, delay=50e-6)
+    alone, together = (
+        quietly(
+            scenes.spectra_of(scenes.record(mics, sources, rng, gains, 1, 16000, 20, mixing=np.diag(mix)), 16000, 256),
+            scenes.steering_for(mics, 21),
+        )
+        for mix in ([1, 0, 0], [1, 0.4, 0.3])
+    )
+    assert_untouched(alone, 'unconfirmed_delays')
+    assert together.reliable
+    assert scenes.rms_errors(together.gains[8:-8], gains(together.frequencies[8:-8]))[1] < 2
+
+
 def test_one_source_on_a_ring_of_four_cannot_say_which_channel_is_late():
     drawn = measurement('ring4', 'one')
     setup_faults.delay(drawn, 2 * np.eye(4)[1])

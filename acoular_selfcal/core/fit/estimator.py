@@ -11,7 +11,7 @@ from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import doubts
 from ..verdict.arrivals import has_arrivals, measured_arrivals
 from ..verdict.pickup import pickup
-from ..verdict.refits import second_opinion, without_delays
+from ..verdict.refits import has_witnesses, second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
@@ -65,13 +65,14 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
         return Ruling(doubt=doubt), None
     arrivals = measured_arrivals(problem, only_clear=True) if has_arrivals(problem) else None
     ruling = rule(problem, arrivals) if arrivals else Ruling()
-    if ruling.doubt or ruling.bad_channels:
+    # The weaker sources of a single take may yet confirm what its strongest one asks for.
+    if ruling.bad_channels or (ruling.doubt and len(problem.takes) > 1):
         return ruling, None
     fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
-    if not any(scene.count for scene in fit.scenes):
+    if not any(scene.count for scene in fit.scenes) or (ruling.doubt and not has_witnesses(fit)):
         return ruling, None
     guided = in_guide_bins(fit)
-    if not arrivals:
+    if ruling.doubt or not arrivals:
         ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:
             guided = in_guide_bins(best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0])

@@ -11,6 +11,7 @@ from ..fit.misfit import misfit_of
 from ..fit.scan import Scanner
 from ..fit.scene import COMPACT
 from ..fit.search import Search
+from ..fit.selection import power_shares
 from ..fit.state import Fit
 from ..model.manifold import Manifold, Sensors, spherical_waves
 from ..model.phasors import phasors
@@ -31,6 +32,8 @@ _WORTH_A_FIT = 0.03
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
 _LARGE_DELAYS = 2.5
+#: A source with less than this share of the power confirms nothing.
+_WITNESS = 0.03
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
 _LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
@@ -57,6 +60,14 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     ruling = rule(problem, arrivals) if arrivals else Ruling()
     # Several sources confirm these delays, and a converter's pattern would only settle their tilt.
     return ruling if ruling.delays is not None or sum(scene.count for scene in fit.scenes) == 1 else Ruling()
+
+
+def has_witnesses(fit: Fit) -> bool:
+    """Whether the first take holds independent sources that fit well, and so check each other's delays."""
+    scene = fit.scenes[0]
+    if scene.count < 2 or scene.correlated or misfit_of(fit).typical > _GOOD_FIT / 2:
+        return False
+    return bool(np.sort(power_shares(fit, 0))[-2] > _WITNESS)
 
 
 def _by_refits(fit: Fit, search: Search) -> Ruling | None:
