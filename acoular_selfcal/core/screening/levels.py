@@ -67,7 +67,8 @@ def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array
     shape = (num_samples // (size * pool), count)
     high, low, energy, held = np.full(shape, -np.inf), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
     resolution, records, repeats = np.full(count, np.inf), np.full((2, count), -np.inf), np.zeros((2, count), int)
-    first, equal, steps = 0, np.zeros(count), np.zeros(0)
+    first, equal = 0, np.zeros(count)
+    steps: Array = np.zeros(0)
     for piece in whole_frames(pieces, size):
         frames = piece[: len(high) * pool - first]
         if not len(frames):
