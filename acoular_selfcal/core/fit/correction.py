@@ -16,7 +16,7 @@ from .readings import Readings, read_gains
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
 from .trend import Trend
-from .unknowns import SENSOR
+from .unknowns import FLAW, SENSOR
 from .variance_components import Posterior
 
 #: In nepers and radians: about 0.2 dB and 1°.
@@ -44,6 +44,8 @@ class Correction:
     #: The standard errors of the displacements (3, Q), or None if the positions are held, and of the log slowness.
     displacement_std: Array | None
     slowness_std: float
+    #: The spread of the paths' flaws in phase at the middle of the band, in radians.
+    disagreement: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
     left_open: bool
     trend_left: bool
@@ -123,6 +125,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         lines,
         displacement_std if model.refines_positions else None,
         slowness_std,
+        disagreement=float(np.hypot(*np.exp(posterior.logs[FLAW[2:]]) * shapes.imag.mean(axis=0)[2:])),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
         holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > _NOTEWORTHY / 2),

@@ -54,7 +54,7 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     settled, spreads = settle_geometry(fit, position_tolerance)
     correction = correct(settled, spreads, pooling, position_tolerance)
     estimate = _estimate(correction)
-    logs = correction.logs[0] + 1j * correction.logs[1]
+    logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
     doubt = doubts.on_the_gains(settled, correction, ruling.notes) or too_uncertain(logs, np.sqrt(correction.variance))
     return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=ruling.notes + notes_on(correction))
 

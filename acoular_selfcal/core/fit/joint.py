@@ -312,6 +312,8 @@ class JointModel:
         ceiling = np.maximum(logs + np.log(1.5), self.prior.centres + np.log(_WORN))
         logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
         logs[FLAW] = raised(posterior, _FLAW_RISE)[FLAW]
+        if self.coordinates.holds_speed and self.space.manifold.far_field:
+            logs[Component.CURVATURE] = np.log(priors.LONE_CURVATURE)
         logs[Component.SPEED] -= np.log(HELD) * self.coordinates.holds_speed
         wide = posterior.with_spreads(logs)
         unheld = self.restrained(posterior)

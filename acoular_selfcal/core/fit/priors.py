@@ -39,6 +39,8 @@ SOURCE_RANGE = 1.5
 STATED_RANGE = 0.3
 #: The scatter between the sources' curvatures, as a share of the error that they have in common.
 CURVATURE = Spread(0.5, 1.0)
+#: The same in the error bars of a single source, which may well be a talker 0.4 m from a table's array.
+LONE_CURVATURE = 2.0
 #: In radians: so wide that it decides nothing but an angle on which the recording does not depend.
 DIRECTION = 0.3
 #: A channel is a case of its own, such as an inverted one, if chance gives so large an error in this share of arrays.

@@ -21,6 +21,8 @@ _FAR_OFF = 0.1
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
+#: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
+_DISPUTED = 0.16
 #: Near a scattering body, a correction must be this many times its standard error.
 _BEYOND_A_BODY = 1.5
 
@@ -50,6 +52,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         or _too_small(fit)
         or _flow(correction.fit)
         or _misplacement(correction.fit)
+        or _disagreement(correction)
     )
 
 
@@ -126,7 +129,9 @@ def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Findin
     """A body shades all takes alike in part, so a correction that is hardly beyond its errors may be all of that."""
     codes = {note.code: note for note in notes}
     is_clear = correction.logs.var(axis=2).mean() > _BEYOND_A_BODY**2 * correction.variance.mean()
-    return None if is_clear or 'converter_delays' in codes else codes.get('scattering_body')
+    # Correlated sources that stand in for the shading bend the gains to do so.
+    is_mimicked = any(scene.correlated for scene in correction.fit.scenes)
+    return None if (is_clear or 'converter_delays' in codes) and not is_mimicked else codes.get('scattering_body')
 
 
 def _count_tones(problem: Problem) -> int:
@@ -209,6 +214,18 @@ def _flow(fit: Fit) -> Finding | None:
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
         'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
+    )
+
+
+def _disagreement(correction: Correction) -> Finding | None:
+    """Return a doubt if the sources ask for such different phases that the model of small flaws no longer holds."""
+    if correction.disagreement < _DISPUTED or sum(scene.count for scene in correction.fit.scenes) < 2:
+        return None
+    return Finding(
+        'sources_disagree',
+        f'The sources disagree on the phases of the channels by {np.degrees(correction.disagreement):.0f}° RMS. Either '
+        'the geometry is wrong, or the delays changed during the recording. A few takes of one loudspeaker, playing '
+        'steady noise, would decide.',
     )
 
 

@@ -13,6 +13,8 @@ NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))
 _USELESS = (1.5 / DB_PER_NEPER, np.radians(12))
 #: A recording has taught nothing if it corrects nothing, and its errors are still those of ordinary sensors.
 _ORDINARY = (0.3 / DB_PER_NEPER, np.radians(2))
+#: A correction counts as nothing if its errors are this many times as large.
+_WITHIN = 1.5
 #: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
 _BEST_BINS = 0.25
 #: The doubts that concern the phases alone.
@@ -31,7 +33,7 @@ def too_uncertain(logs: Array, errors: Array) -> Finding | None:
     sizes = np.array([part.std(axis=1).mean() for part in (logs.real, logs.imag)])
     bars = f'{DB_PER_NEPER * typical[0]:.1f} dB and {np.degrees(typical[1]):.0f}°'
     remedy = 'Record for longer, with a louder source, or with sources in more places.'
-    if (typical > np.maximum(_ORDINARY, _SOUND * sizes)).all():
+    if (typical > np.maximum(_ORDINARY, _WITHIN * sizes)).all():
         return Finding('nothing_learned', f'Nothing was learned: the gains stay uncertain by {bars}. {remedy}')
     if (typical > _USELESS).any() and np.hypot(*typical) > np.hypot(*sizes):
         return Finding('too_uncertain', f'The gains are uncertain by {bars}, more than the correction itself. {remedy}')
