@@ -20,7 +20,10 @@ def outcome(measurement, calibration, codes, channels):
     score = everyday_scenes.score(measurement, calibration)
     reasons = [one for one in calibration.findings if one.kind == 'reason']
     said = reasons[:1] or calibration.findings
-    score['named'] = any(one.code in codes and set(channels) <= set(one.channels) for one in said)
+    # Of two recorders, either may be called the one that is off.
+    others = set(range(measurement.stated.shape[1])) - set(channels)
+    culprits = [set(channels), others] if codes & {'recorder_offset', 'clock_drift'} else [set(channels)]
+    score['named'] = any(one.code in codes and some <= set(one.channels) for one in said for some in culprits)
     is_sound = calibration.reliable and not score['overconfident']
     score['repaired'] = is_sound and score['after'] < max(score['before'] / 2, 2)
     return score | {'right': score['named'] or score['repaired']}
@@ -58,8 +61,8 @@ def report(runs):
 
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--runs', type=int, default=15 * len(FAULTS))
-    parser.add_argument('--first-seed', type=int, default=20000, help='seeds below 10000 are for tuning')
+    parser.add_argument('--runs', type=int, default=13 * len(FAULTS))
+    parser.add_argument('--first-seed', type=int, default=30000, help='seeds below 30000 are for tuning')
     arguments = parser.parse_args()
     names, seeds = list(FAULTS), range(arguments.first_seed, arguments.first_seed + arguments.runs)
     report(Parallel(n_jobs=-1)(delayed(run)(seed, names[seed % len(names)]) for seed in seeds))

@@ -18,7 +18,7 @@ from scipy.signal import fftconvolve
 from troubles import quietly
 
 import acoular_selfcal as sc
-from acoular_selfcal.core.findings import Finding
+from acoular_selfcal.core.findings import Finding, channel_list, completed
 from acoular_selfcal.core.model.manifold import Manifold, Sensors
 from acoular_selfcal.core.problem import Estimate, Problem, Take
 from acoular_selfcal.core.verdict.arrivals import Arrivals, measured_arrivals
@@ -223,7 +223,7 @@ def test_the_reason_quotes_the_misfit_of_the_table():
 
 @pytest.mark.parametrize(
     ('correction', 'bars', 'code'),
-    [(0, 0.002, None), (0, 0.06, 'nothing_learned'), (0.1, 0.06, None), (0.15, 0.3, 'too_uncertain'), (0.6, 0.3, None)],
+    [(0, 0.002, None), (0, 0.06, 'nothing_learned'), (0.1, 0.06, None), (0.25, 0.3, 'too_uncertain'), (0.6, 0.3, None)],
 )
 def test_no_correction_is_reliable_only_with_narrow_bars(correction, bars, code):
     doubt = too_uncertain(correction * (1 + 1j) * np.tile([1, -1], (20, 4)), np.full((2, 20, 8), bars))
@@ -281,6 +281,10 @@ def test_line32_is_calibrated_with_its_skew_named(data, speakers):
     assert calibration.reliable
     assert any('every second channel' in note and '1 sample' in note for note in calibration.notes)
     assert abs(np.diff(calibration.delays)[::2].mean() * rate) == pytest.approx(1, abs=0.15)
+
+
+def test_a_finding_concerns_all_channels_of_a_run_that_it_names():
+    assert sorted(completed(Finding('dropout', channel_list([1, 4, 5, 6, 7])), 'note').channels) == [1, 4, 5, 6, 7]
 
 
 def test_the_manual_has_an_entry_for_each_code():

@@ -11,6 +11,7 @@ from .arrays import Array
 Kind = Literal['reason', 'bad_channel', 'note']
 
 _CHANNEL = re.compile(r'\{channel:(\d+)\}')
+_RUN = re.compile(f'{_CHANNEL.pattern} to {_CHANNEL.pattern}')
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ def renumbered(finding: Finding, numbers: Array) -> Finding:
 
 def completed(finding: Finding, kind: Kind, *first: int) -> Finding:
     """Return the finding as one of this kind, whose channels include the `first` and those that its text names."""
-    channels = [*first, *finding.channels, *map(int, _CHANNEL.findall(finding.text))]
+    runs = [channel for low, high in _RUN.findall(finding.text) for channel in range(int(low), int(high) + 1)]
+    channels = [*first, *finding.channels, *runs, *map(int, _CHANNEL.findall(finding.text))]
     return replace(finding, kind=kind, channels=tuple(dict.fromkeys(map(int, channels))))
 
 

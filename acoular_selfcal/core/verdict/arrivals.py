@@ -19,6 +19,8 @@ _STEP, _MOST_STEPS = 0.5, 3000
 _LEAST_SPAN = 4e-3
 #: A peak beyond the sound's way across the array may be an echo's, and counts by this share.
 _ECHO = 0.5
+#: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
+_ONE_PLACE = 0.5
 #: A model whose arrivals differ from those in still air by more than this, in radians, has a flow or a body in it.
 _STILL_AIR = 0.1
 
@@ -68,7 +70,11 @@ def fitted_arrivals(fit: Fit) -> Arrivals | None:
     points = np.hstack([scene.positions for scene in fit.scenes])
     is_known = np.concatenate([np.arange(scene.count) < scene.num_known for scene in fit.scenes])
     late = -fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
-    return Arrivals(space.travel_times(points).T + late, np.where(is_known, space.located(points)[0], np.nan))
+    times = space.travel_times(points).T
+    # Two points in nearly one place, or in its mirror image, are one source.
+    apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * problem.frequencies[-1]
+    kept = ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
+    return Arrivals(times[kept] + late, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
 
 
 def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None:

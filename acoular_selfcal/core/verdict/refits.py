@@ -57,15 +57,13 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     if late.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
         return Ruling()
     arrivals = fitted_arrivals(guided)
-    ruling = rule(problem, arrivals) if arrivals else Ruling()
-    # Several sources confirm these delays, and a converter's pattern would only settle their tilt.
-    return ruling if ruling.delays is not None or sum(scene.count for scene in fit.scenes) == 1 else Ruling()
+    return rule(problem, arrivals) if arrivals else Ruling()
 
 
 def has_witnesses(fit: Fit) -> bool:
     """Whether the first take holds independent sources that fit well, and so check each other's delays."""
-    scene = fit.scenes[0]
-    if scene.count < 2 or scene.correlated or misfit_of(fit).typical > _GOOD_FIT / 2:
+    arrivals = fitted_arrivals(fit)
+    if (arrivals and len(arrivals.times) < 2) or fit.scenes[0].correlated or misfit_of(fit).typical > _GOOD_FIT / 2:
         return False
     return bool(np.sort(power_shares(fit, 0))[-2] > _WITNESS)
 

@@ -21,6 +21,8 @@ _CLEAR = 0.8
 _WORTH_NAMING = 0.04
 #: In units of the usual scatter of the delays, RMS: larger ones are no sensors', nor larger disputes a geometry's.
 _ORDINARY, _AGREED = 4.0, 5.0
+#: Large common delays shift each source a little differently, which leaves a dispute of up to this share of them.
+_CARRIED_OVER = 0.1
 #: A channel that is off by less than this, in the same units, has its position refined.
 _MISPLACED = 6.0
 _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
@@ -141,11 +143,12 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
     is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
     left = evidence.shared if len(arrivals.times) == 1 else evidence.disputed
     ordinary = left < unit * (_ORDINARY if is_alone else np.inf if len(arrivals.times) == 1 else _AGREED)
+    ordinary |= (len(arrivals.times) > 1) & (left < _CARRIED_OVER * evidence.shared)
     costs = evidence.cost - np.log([rival.odds for rival in proposals])
     for index, rival in enumerate(proposals):
         # A fault must explain the rest too. For that of a few channels, the rest may hold a few further faults.
         typical = np.sqrt(robust_variance(evidence.residuals[index].ravel())) if rival.channels else np.inf
-        is_enough = ordinary[index] and (not rival.is_repairable or evidence.shared[index] < _ORDINARY * unit)
+        is_enough = ordinary[index] and evidence.shared[index] < _ORDINARY * unit
         is_enough = is_enough or (typical < _ORDINARY * unit and problem.manifold.sensors.count > 12)
         if rival.drops:
             off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
