@@ -68,6 +68,11 @@ def usual_delay(problem: Problem) -> float:
     return max(priors.DELAY.usual, _RESPONSE / problem.frequencies[-1])
 
 
+def is_flat(problem: Problem) -> bool:
+    """Whether the array is a line or a plane, across which a wave may pass at any speed from that of sound upwards."""
+    return span(problem.manifold.sensors.positions, _THIN).shape[1] < 3
+
+
 def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
     """Fit the sources in each set-up, and return its evidence."""
     unit, count = usual_delay(problem), len(arrivals.times)

@@ -12,7 +12,7 @@ from ..problem import Problem
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, measured_arrivals
 from .body import scattering_body
-from .evidence import Evidence, Setups, usual_delay, weigh
+from .evidence import Evidence, Setups, is_flat, usual_delay, weigh
 from .rivals import STATED, Rival
 
 #: A winner is clear if it has this share of all explanations' probability.
@@ -154,6 +154,11 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
             off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
             proposals[index] = rivals.with_size(rival, off, problem.manifold.speed_of_sound, len(arrivals.times))
             is_enough &= off > _MISPLACED * unit
+        if rival.code == 'wrong_scale':
+            # On a flat array, a scale also passes for another range, which is no fault. The waves' speed must show it.
+            speeds = np.linalg.norm(evidence.directions[0], axis=1)
+            too_slow = speeds.max() - 1 if is_flat(problem) else np.abs(np.median(speeds) - 1)
+            is_enough &= too_slow > rivals.LEAST_SCALE or left[index] < left[0] / 2
         if strictly and not is_enough and rival is not STATED:
             costs[index] = np.inf
     chances = np.exp(costs.min() - costs)
@@ -197,7 +202,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
         found += [rivals.late_group(problem, group, share, samples, is_whole=True) for samples in whole]
         # With one source, one channel's delay of any size is just what a wrong position gives.
         is_witnessed = len(arrivals.times) > 1 or 1 < group.sum() < len(group) - 1
-        if abs(amount) * interval > _ORDINARY * usual_delay(problem) and is_witnessed:
+        if abs(amount) * interval > 2 * _ORDINARY * usual_delay(problem) and is_witnessed:
             found.append(rivals.late_group(problem, group, share, amount, is_whole=not problem.sample_freq))
     if np.count_nonzero(each) > 1 and problem.sample_freq:
         found.append(rivals.late_channels(problem, each))
