@@ -24,6 +24,7 @@ from .starts import best_scene
 from .state import Fit
 
 _NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
+_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 
 
 def fit_covariance(
@@ -51,8 +52,11 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     misfit = misfit_of(fit)
     if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit):
         return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel))
-    settled, spreads = settle_geometry(fit, position_tolerance)
-    correction = correct(settled, spreads, pooling, position_tolerance)
+    try:
+        settled, spreads = settle_geometry(fit, position_tolerance)
+        correction = correct(settled, spreads, pooling, position_tolerance)
+    except np.linalg.LinAlgError:
+        return untouched(problem, _DIVERGED)
     estimate = _estimate(correction)
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
     doubt = doubts.on_the_gains(settled, correction, ruling.notes) or too_uncertain(logs, np.sqrt(correction.variance))

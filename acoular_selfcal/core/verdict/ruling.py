@@ -25,6 +25,8 @@ _ORDINARY, _AGREED = 4.0, 5.0
 _CARRIED_OVER = 0.1
 #: A channel that is off by less than this, in the same units, has its position refined.
 _MISPLACED = 6.0
+#: A pattern of delays is hidden by the sources' directions if less than this share of it is no tilt.
+_HIDDEN = 0.1
 _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
 _FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
 _ANOTHER = Rival('wrong_geometry', 'the geometry is not that of this array', 'Check the geometry.', 0.0)
@@ -77,6 +79,8 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
         return Ruling(doubt=undecided([best.rival, *_runners_up(problem, others)], len(arrivals.times)))
     if best.rival is STATED:
         return Ruling()
+    if best.rival.is_repairable and len(arrivals.times) == 1 and _is_a_tilt(problem, arrivals, best.rival):
+        return Ruling(doubt=undecided([best.rival, _ANOTHER], 1))
     if best.rival.is_repairable:
         return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
     return named(problem, best.rival)
@@ -186,7 +190,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
     visible = (
         without_tilt(patterns.T, sensors).T if np.isnan(arrivals.known).any() else patterns - patterns.mean(1)[:, None]
     )
-    is_tilt = (visible**2).sum(axis=1) < 0.1 * patterns.var(axis=1) * sensors.count
+    is_tilt = (visible**2).sum(axis=1) < _HIDDEN * patterns.var(axis=1) * sensors.count
     visible *= ratio(~is_tilt, (visible**2).sum(axis=1) * interval)[:, None]
     amounts, each = visible @ stated.residuals[0].mean(axis=0), _whole_samples(stated.residuals[0], interval)
     for _ in range(3):
@@ -228,6 +232,13 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
         best = trials[int(np.argmin(costs))]
         scales = best.scale * _FINE_SCALES
     return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / 3)]
+
+
+def _is_a_tilt(problem: Problem, arrivals: Arrivals, rival: Rival) -> bool:
+    """Whether its delays are those of a turned source, so that only the wave's speed speaks for them."""
+    delays = np.asarray(rival.delays)
+    left = without_tilt(delays, problem.manifold.sensors)
+    return bool(np.isnan(arrivals.known).all() and left.var() < _HIDDEN * delays.var())
 
 
 def _same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
