@@ -181,7 +181,10 @@ def test_the_setting_and_an_import_decide_whether_it_is_used():
         is_used(scenes.spectra_of(recorded('room 0.35 s')[:3000], RATE, BLOCK), True)
 
 
-def test_memory_does_not_grow_with_the_length():
+def test_memory_does_not_grow_with_the_length(monkeypatch):
+    # With threads, the peak depends on which of their batches happen to overlap.
+    monkeypatch.setattr('numba.config.NUMBA_NUM_THREADS', 1)
+
     def peak(repeats):
         problem = problem_of(recorded('room 0.35 s'), repeats=repeats)
         tracemalloc.start()
