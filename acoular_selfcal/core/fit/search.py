@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, diagonals
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .anchors import BROADBAND, at_lines, has_bandwidth
@@ -84,7 +84,8 @@ class Search:
         for index, scene in enumerate(fit.scenes):
             if not (fit.is_broadband and max(scene.num_known, 1) < scene.count <= COMPACT and fit.is_consistent(index)):
                 continue
-            shares = power_shares(fit, index)
+            # Over all bins: in a few of them, a duplicate can hold much of its neighbour's power.
+            shares = (diagonals(fit.assessments[index].field.powers) / fit.bands[index].levels[:, :1]).sum(axis=0)
             faintest = scene.num_known + int(np.argmin(shares[scene.num_known :]))
             # Next to a known source, a free one of any strength may only stand in for a tilt of the gains.
             if scene.num_known or shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
