@@ -61,8 +61,20 @@ class Search:
         fit = refine(start, 3, 10.0) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
-        if broadband:
-            fit = self._aligned(start, fit, may_restart=not known_first)
+        if not broadband:
+            return self._from_first_sources(fit)
+        best = self._from_first_sources(self._aligned(start, fit, may_restart=not known_first))
+        most = max(scene.count for scene in best.scenes)
+        if most > COMPACT / 2 and best.is_consistent() and self.may_go_on:
+            # Aligned to sources that were still merged, the channels get bent, and further sources then make up for it.
+            self._limit = self.problem.work.done + _SEARCH_WORK * _QUICK_SHARE
+            plain = self._from_first_sources(fit)
+            if plain.is_consistent() and max(scene.count for scene in plain.scenes) <= most / 2:
+                return plain
+        return best
+
+    def _from_first_sources(self, fit: Fit) -> Fit:
+        broadband = fit.is_broadband
         if broadband and not fit.bands[0].small and any(_is_spread(scene) for scene in with_tapers(fit).scenes):
             # The parts into which the window spreads a source hide a tilt of the levels from large arrays' steps.
             fit = refine(fit.changed(scatter=STIFF), 2, 2.0)
