@@ -8,6 +8,8 @@ MAX_FITTED_SOURCES = 200
 MAX_CSM_BYTES = 16 * 2**30
 #: For the arrays in a calibration file.
 MAX_CALIBRATION_BYTES = 4 * 2**30
+#: Converters may delay a channel by this many samples. The fit repairs that much, and the screening names any more.
+ORDINARY_DELAY = 18
 
 
 def check_channels(num_channels: int) -> None:

@@ -4,14 +4,13 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio, wrap
 from ..batches import map_bins
+from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem
 from .assessment import Band
 from .state import Fit
 
 _MOST_BINS = 96
-#: Delays up to this many samples are expected of converters. Longer ones need much stronger evidence.
-ORDINARY_DELAY = 18
 
 
 def sample_time(problem: Problem) -> float:

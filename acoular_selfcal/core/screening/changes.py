@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array, ratio
+from ..limits import ORDINARY_DELAY
 from .arrivals import CLEAR, Arrivals, peaks_of
 from .groups import is_acoustic, keeps_echoes, tight_groups
-from .offsets import REPAIRED, long_lags
+from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
 
@@ -131,7 +132,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     start, stop = runs(found[0].frames)[-1] * recording.levels.size
     pair = np.array([arrivals.reference, np.searchsorted(recording.numbers, found[0].channel)])
     size = long_lags(recording, pair, start, stop - start)[0] - arrivals.overall.lags[pair[1]]
-    if abs(size) > recording.travel + REPAIRED:
+    if abs(size) > recording.travel + ORDINARY_DELAY:
         first = min(np.argmax(each.frames) for each in found) - arrivals.length / 2 / recording.levels.size
         frames = np.arange(len(found[0].frames)) >= first
         return [_slip(each.channel, frames, size) for each in found]
@@ -155,7 +156,7 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     if abs(step.size - round(step.size)) > _WHOLE or max(strays.mean(), returns.mean()) > _STRAYS:
         return False
     # A velocity channel across a new source's direct sound follows its echo.
-    if recording.levels.is_velocity[moved].all() and abs(step.size) > REPAIRED:
+    if recording.levels.is_velocity[moved].all() and abs(step.size) > ORDINARY_DELAY:
         return False
     sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
     if not all(side.any() for side in sides):

@@ -8,13 +8,12 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from ..arrays import Array, power, ratio
 from ..findings import Finding
+from ..limits import ORDINARY_DELAY
 from .arrivals import Arrivals
 from .groups import could_be_a_wave, off_plane, split, within
 from .recording import Recording
 from .welch import block_spectra
 
-#: The fit repairs delays of up to this many samples beyond the sound's way across the array.
-REPAIRED = 18
 #: In seconds: the longest offset that is looked for, and the excerpt in which.
 _LONGEST, _EXCERPT = 1.2, 4.0
 #: A peak among so many lags must be this many times the RMS, and this many times any rival.
@@ -54,7 +53,7 @@ class Offsets:
 
 def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
     """Return each channel's lag behind the reference (Q), or NaN."""
-    peaks, limit = arrivals.overall, recording.travel + REPAIRED
+    peaks, limit = arrivals.overall, recording.travel + ORDINARY_DELAY
     lags = np.where(peaks.clear & (np.abs(peaks.lags) <= limit), peaks.lags, np.nan)
     lags[arrivals.reference] = 0
     # Harmonics leave a low peak near lag 0, whatever the offset.
@@ -77,7 +76,7 @@ def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
 
 def long_lags(recording: Recording, channels: Array, start: int, length: int) -> list[float]:
     """Return the lags behind the first channel by the phase transform, or NaN where no single peak stands out."""
-    rate, limit, length = recording.rate, recording.travel + REPAIRED, min(length, int(_EXCERPT * recording.rate))
+    rate, limit, length = recording.rate, recording.travel + ORDINARY_DELAY, min(length, int(_EXCERPT * recording.rate))
     excerpt = recording.excerpts(channels, np.array([start]), length)[0]
     reach = int(min(_LONGEST * rate, 0.7 * length))
     size = fft.next_fast_len(length + reach, real=True)
@@ -91,7 +90,7 @@ def long_lags(recording: Recording, channels: Array, start: int, length: int) ->
     for correlation in np.abs(fft.irfft(phases[1:] * phases[0].conj(), size)[:, lags]):
         best = np.argmax(correlation)
         # A periodic sound or an echo leaves a peak where a microphone of the same recorder has it.
-        rivals = (np.abs(lags - lags[best]) > ECHOES * rate) | (np.abs(lags) <= limit - REPAIRED / 2) & (
+        rivals = (np.abs(lags - lags[best]) > ECHOES * rate) | (np.abs(lags) <= limit - ORDINARY_DELAY / 2) & (
             abs(lags[best]) > limit
         )
         chance = max(_CLEAR * np.sqrt(np.mean(correlation**2)), _UNRIVALLED * correlation[rivals].max(initial=0))
@@ -104,13 +103,13 @@ def find_offsets(recording: Recording, lags: Array) -> Offsets | None:
     channels = np.flatnonzero(np.isfinite(lags))
     lags, positions = lags[channels], recording.sensors.positions[:, channels]
     gaps = np.r_[np.sort(np.diff(np.sort(lags)))[::-1], 0]
-    for count in range(min((gaps > REPAIRED).sum(), max(len(lags) // 2 - 1, 1)), 0, -1):
+    for count in range(min((gaps > ORDINARY_DELAY).sum(), max(len(lags) // 2 - 1, 1)), 0, -1):
         groups = split(lags, gaps[count])
         centres = np.array([np.median(lags[group]) for group in groups])
         # Lags within a group may show that the array is larger than stated. Two sources spread them twice as far.
         spread = max(np.ptp(lags[group]) for group in groups)
-        travel = recording.travel if spread <= 2 * recording.travel + REPAIRED / 2 else 2 * spread
-        if np.diff(np.sort(centres)).min(initial=np.inf) <= travel + REPAIRED or len(groups) < 2:
+        travel = recording.travel if spread <= 2 * recording.travel + ORDINARY_DELAY / 2 else 2 * spread
+        if np.diff(np.sort(centres)).min(initial=np.inf) <= travel + ORDINARY_DELAY or len(groups) < 2:
             continue
         residual, slope = off_plane(lags, positions, groups)
         fits = slope * recording.speed_of_sound < 1.2 * recording.rate and residual < 0.1 * recording.travel + 1
@@ -122,7 +121,7 @@ def find_offsets(recording: Recording, lags: Array) -> Offsets | None:
             stands_out &= len(groups) == 2 and gaps[0] > _GAP * np.ptp(within(lags, groups))
         # With enough channels, groups that are each as compact as stated vouch for the unit of the positions.
         is_compact = len(groups) == 2 and len(lags) >= _ENOUGH and spread <= 2 * recording.travel
-        stands_out |= is_compact and gaps[0] > max(_GAP / 2 * gaps[1], recording.travel + REPAIRED)
+        stands_out |= is_compact and gaps[0] > max(_GAP / 2 * gaps[1], recording.travel + ORDINARY_DELAY)
         if is_confirmed or stands_out:
             return Offsets([channels[group] for group in groups], centres - centres[0], is_wave)
     return None
@@ -155,15 +154,15 @@ def find_loopback(recording: Recording, lags: Array) -> tuple[int, Finding] | No
     lead = lags[rest[0]] - lags[first]
     if lead < max(_LEAD * recording.rate, _GAP * np.median(np.diff(lags[rest]))):
         return None
-    is_beyond = lead > max(recording.travel + REPAIRED, np.ptp(lags[rest]))
+    is_beyond = lead > max(recording.travel + ORDINARY_DELAY, np.ptp(lags[rest]))
     ripple, dryness = _dryness(recording, first, rest[len(rest) // 2], int(lags[rest[len(rest) // 2]] - lags[first]))
     ahead = f'it has the sound {1e3 * lead / recording.rate:.3g} ms before all other channels'
     # A microphone close to the source is early and dry too, but no earlier than its distance from the others allows.
     nearest = recording.sensors.distances[first, rest[0]] / recording.speed_of_sound * recording.rate
-    if np.ptp(lags[rest]) > 2 * recording.travel + REPAIRED / 2:
+    if np.ptp(lags[rest]) > 2 * recording.travel + ORDINARY_DELAY / 2:
         # The array is larger than stated.
         nearest = np.ptp(lags[rest])
-    if ripple > _NO_RIPPLE and dryness > _DRY and lead > nearest + REPAIRED / 2:
+    if ripple > _NO_RIPPLE and dryness > _DRY and lead > nearest + ORDINARY_DELAY / 2:
         text = f'no microphone: {ahead}, and with far less reverberation, as a loopback has. {_MASK}'
     elif ripple <= _NO_RIPPLE and is_beyond and lead < ECHOES * recording.rate:
         text = (

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
-from ..fit.alignment import ORDINARY_DELAY, sample_time, spread_bins
+from ..fit.alignment import sample_time, spread_bins
 from ..fit.scene import COMPACT, Space
 from ..fit.state import BROADBAND, Fit
+from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem, Take
 

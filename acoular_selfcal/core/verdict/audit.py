@@ -4,8 +4,9 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance
 from ..findings import Finding
-from ..fit.alignment import ORDINARY_DELAY, sample_time
+from ..fit.alignment import sample_time
 from ..fit.state import Fit
+from ..limits import ORDINARY_DELAY
 
 _MOST_BINS = 24
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..fit.anchors import empty_fit
-from ..fit.misfit import misfit_of
+from ..fit.misfit import Misfit, misfit_of
 from ..fit.scan import Scanner
 from ..fit.scene import COMPACT
 from ..fit.search import Search
@@ -44,12 +44,13 @@ _SOURCE, _MARGIN = 2.0, 1.5
 
 def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     """Rule on a fit, which `guided` carries to more bins. Delays in the ruling ask for a new fit."""
-    problem, misfit = fit.bands[0].problem, misfit_of(fit)
+    problem = fit.bands[0].problem
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
+    misfit = misfit_of(fit)
     is_suspect = misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
-    if is_suspect and (ruling := _by_refits(fit, search)):
+    if is_suspect and (ruling := _by_refits(fit, misfit, search)):
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
@@ -68,15 +69,15 @@ def has_witnesses(fit: Fit) -> bool:
     return bool(np.sort(power_shares(fit, 0))[-2] > _WITNESS)
 
 
-def _by_refits(fit: Fit, search: Search) -> Ruling | None:
-    problem, costs = fit.bands[0].problem, {STATED: _cost(fit)}
+def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
+    problem, costs = fit.bands[0].problem, {STATED: _cost(fit, misfit)}
     for number, rival in enumerate(_shortlist(fit, search.scanner)[:_MOST_REFITS]):
         if number and not search.may_go_on:
             break
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
-        if any(scene.count for scene in trial.scenes) and not poor_fit(trial, misfit_of(trial)):
-            costs[rival] = _cost(trial) - np.log(rival.odds)
+        if any(scene.count for scene in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
+            costs[rival] = _cost(trial, left) - np.log(rival.odds)
     best, *others = sorted(costs, key=costs.__getitem__)
     if best is STATED or costs[best] > costs[STATED] - _MARGIN:
         return None
@@ -125,10 +126,10 @@ def _monopoles(sensors: Sensors, speed: float) -> Callable[[Array, Array], Array
     return response
 
 
-def _cost(fit: Fit) -> float:
+def _cost(fit: Fit, misfit: Misfit) -> float:
     """Return the negative log-probability of a misfit and of phases whose sizes nobody knows beforehand."""
     patterns = min(fit.logs.shape[1] - 1, _PATTERNS)
-    cost = 2 * np.log(misfit_of(fit).typical + _LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
+    cost = 2 * np.log(misfit.typical + _LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
     return float(patterns * cost + _SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
 
 

@@ -9,7 +9,8 @@ from scipy.special import gammaln
 
 from ..arrays import Array
 from ..findings import channel_list
-from ..fit.alignment import ORDINARY_DELAY, sample_time
+from ..fit.alignment import sample_time
+from ..limits import ORDINARY_DELAY
 from ..model.bound import span
 from ..problem import Problem
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Array, ratio, robust_variance
 from ..findings import Finding
-from ..fit.alignment import ORDINARY_DELAY, sample_time
+from ..fit.alignment import sample_time
 from ..fit.trend import shows_trends, without_tilt
+from ..limits import ORDINARY_DELAY
 from ..problem import Problem
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, measured_arrivals
