@@ -80,6 +80,8 @@ class Problem:
     wiring: tuple[Array, Array] | None = None
     #: The converters' delays in seconds (Q) that have been taken out of the cross-spectra.
     removed_delays: Array | None = None
+    #: Whether a body shades the channels. Further sources beside the strongest would only mimic that.
+    is_shaded: bool = False
     #: Shared by all changed copies of the problem.
     work: Work = field(default_factory=Work)
 

@@ -40,11 +40,17 @@ def anchor_bins(problem: Problem) -> Array:
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
 
-def empty_fit(problem: Problem, logs: Array | None = None, suggested: Array | None = None, near: bool = False) -> Fit:
-    """Return the anchor bins with the known sources at levelled gains, or with another estimator's suggestions."""
+def empty_fit(
+    problem: Problem,
+    logs: Array | None = None,
+    suggested: Array | None = None,
+    near: bool = False,
+    bins: Array | None = None,
+) -> Fit:
+    """Return the anchors or other `bins` with the known sources at levelled gains, or with suggested ones."""
     # In a few bins, a small array cannot tell the sources' curvature from its own phases, unless the data insist.
     near |= len(problem.frequencies) >= BROADBAND or problem.manifold.sensors.count > SMALL_ARRAY
-    space, bins = Space(problem.manifold, near), anchor_bins(problem)
+    space, bins = Space(problem.manifold, near), anchor_bins(problem) if bins is None else bins
     bands = tuple(Band(problem, space, index, bins) for index in range(len(problem.takes)))
     scenes = tuple(
         Scene(

@@ -15,12 +15,11 @@ from ..verdict.refits import has_witnesses, second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
-from .band import in_guide_bins
 from .correction import Correction, correct, settle_geometry
 from .misfit import misfit_of
 from .notes import notes_on
 from .recorded import as_recorded
-from .starts import best_scene
+from .starts import best_scene, validated
 from .state import Fit
 
 _NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
@@ -72,14 +71,15 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     # The weaker sources of a single take may yet confirm what its strongest one asks for.
     if ruling.bad_channels or (ruling.doubt and len(problem.takes) > 1):
         return ruling, None
+    problem = replace(problem, is_shaded=any(note.code == 'scattering_body' for note in ruling.notes))
     fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
     if not any(scene.count for scene in fit.scenes) or (ruling.doubt and not has_witnesses(fit)):
         return ruling, None
-    guided = in_guide_bins(fit)
+    fit, guided = validated(fit, search)
     if ruling.doubt or not arrivals:
         ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:
-            guided = in_guide_bins(best_scene(without_delays(problem, ruling.delays), start, position_tolerance)[0])
+            guided = validated(*best_scene(without_delays(problem, ruling.delays), start, position_tolerance))[1]
     return ruling, guided
 
 

@@ -21,7 +21,7 @@ from .paths import Paths, is_extended
 from .scene import COMPACT, RANGE
 from .state import Fit
 from .trend import shows_trends, trend_modes, without_tilt
-from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, per_path
+from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, joined, per_path, shading
 from .variance_components import FIXED, Likelihood, Posterior, Prior, most_probable, raised, with_outliers
 
 #: A channel's own unknowns: its line, its displacement, and its flaws, that of the channel last.
@@ -87,17 +87,19 @@ class JointModel:
         self.effects = np.concatenate([each, self.coordinates.displacement_effects, flaws.effects], axis=3)
         self.width = self.effects.shape[3]
         is_compact = np.isin(np.arange(count), [path for own in compact.values() for path in own])
-        self.trends = per_path(
+        trends = per_path(
             trend_modes(self.sensors)[:, : None if has_flaws else 0],
             count,
             np.where(is_compact, self.weakness, priors.EXTENDED_TREND),
             np.where(is_compact, TREND[:, None], FIXED),
         )
+        self.shading = shading(fit, compact, count)
+        self.trends = joined(self.shading, trends)
         # The references need not be typical of the other channels.
         offset = priors.FREE * (not self.others.all())
         offsets = Unknowns(each * self.others[:, None, None, None], np.full(4, offset), np.full(4, FIXED))
         groups = offsets, self.coordinates.unknowns, self.trends, commons
-        self.shared_unknowns = Unknowns(*(np.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
+        self.shared_unknowns = joined(*groups)
         ends = self.size * self.width + np.cumsum([0, *(len(group.scales) for group in groups)])
         self._offsets, self._moves, self._trends = (slice(*ends[number : number + 2]) for number in range(3))
         self.likelihood, self.prior = self._likelihood(), self._prior(flaws)
@@ -181,6 +183,7 @@ class JointModel:
             *zip(usual_flaws, [priors.FLAW_WIDTH] * COEFFICIENTS, strict=True),
             *zip(usual_trends, np.where(self._open_trends, priors.TREND_WIDTH, priors.FLAW_WIDTH), strict=True),
             *(priors.POSITION, priors.SPEED, priors.CURVATURE, (priors.DIRECTION, _CERTAIN), priors.ELEVATION),
+            priors.SHADING,
         ]
         usual, widths = np.array(spreads).T
         # Where the positions are held, their errors count as delays, however good the sensors are.
@@ -221,6 +224,7 @@ class JointModel:
         if logs is None:
             logs = self.prior.centres.copy()
             logs[SENSOR] = np.maximum(logs[SENSOR], np.log(lines.std(axis=1) + 1e-9))
+            logs[Component.SHADING] += priors.SHADING.width
             logs[TREND[self._open_trends]] = np.maximum(logs[TREND], logs[SENSOR] - 1)[self._open_trends]
         untilted = np.log(without_tilt(lines[-1], self.sensors).std() + 1e-9)
         untilted = max(untilted, self.prior.centres[SENSOR[-1]])

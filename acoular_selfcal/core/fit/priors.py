@@ -53,6 +53,8 @@ ON_THE_GRID = np.radians(6)
 FLAW_WIDTH = 0.7
 #: A trend across the array can be far larger, since directivity and refraction cause no scatter at all.
 TREND_WIDTH = 1.5
+#: By how much a housing favours the side that faces a source, in nepers and radians: from an open frame to a sphere.
+SHADING = Spread(0.003, 2.0)
 #: Even a recording that fits may hide flaws of this share of its sampling error.
 HIDDEN_FLAW = 0.1
 #: In nepers and radians: the many points of an extended source can mimic a trend this large without any misfit.

@@ -13,7 +13,17 @@ from .correction import is_far_off, settle_geometry
 from .refinement import refine
 from .scan import Scanner
 from .scene import COMPACT, Scene
-from .selection import are_correlated, improvement, keeping, needed, power_shares, restrained, total_freedom, with_scene
+from .selection import (
+    are_correlated,
+    cancel_each_other,
+    improvement,
+    keeping,
+    needed,
+    power_shares,
+    restrained,
+    total_freedom,
+    with_scene,
+)
 from .state import FREE, STIFF, Fit, with_tapers
 
 _MOST_SOURCES = 24
@@ -41,6 +51,7 @@ class Search:
         stated, few_bins = self.problem.num_sources or 0, len(start.ramp) < 3
         # More sources than channels show on a co-array, as far as the matrix has entries to tell them by.
         most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(3 * size // 4, 3)
+        most = 1 if self.problem.is_shaded else most
         self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
         self.most_correlated = max(min(2 * size // 5, COMPACT), stated, 2)
         is_quick = size <= 32 and not start.is_broadband
@@ -84,7 +95,7 @@ class Search:
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)
             extra = sum(scene.count**2 for scene in best.scenes) - sum(scene.count for scene in rival.scenes)
-            if improvement(best, rival) < len(fit.ramp) * max(extra, 4):
+            if cancel_each_other(best) or improvement(best, rival) < len(fit.ramp) * max(extra, 4):
                 best = rival
         return self._counted(self._sparest(self._untied(best)))
 
@@ -231,7 +242,8 @@ class Search:
     def _faintest(self, fit: Fit, index: int) -> float:
         """Return the share of a take's power below which a source would only stand in for a flaw of the model."""
         if self.problem.takes[index].is_direct:
-            return _FAINTEST_IN_A_ROOM
+            # Each source has its own reflections, and those of several add up only by chance.
+            return _FAINTEST_IN_A_ROOM * float(np.linalg.norm(power_shares(fit, index)).clip(0, 1) or 1)
         # A tone's frequency within its bin is never exact.
         return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and fit.scatter <= STIFF))
 

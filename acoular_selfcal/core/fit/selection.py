@@ -10,6 +10,9 @@ from .assessment import Batch, degrees_of_freedom
 from .scene import COMPACT
 from .state import Fit, with_tapers
 
+#: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
+_CANCELLING = 3.0
+
 
 def improvement(trial: Fit, fit: Fit) -> float:
     """Return the gain in log-likelihood, in units of the scatter that is left in the better of the two."""
@@ -62,6 +65,19 @@ def power_shares(fit: Fit, index: int) -> Array:
     heard = diagonals(model.field.powers) * power(model.steering).sum(axis=1) * (fit.weights[index] > 0)[:, None]
     shares = ratio(heard, heard.sum(axis=1, keepdims=True))
     return ratio((shares**2).sum(axis=0), shares.sum(axis=0))
+
+
+def cancel_each_other(fit: Fit) -> bool:
+    """Whether the sources of some take are in most bins far louder each alone than all together.
+
+    Such a cluster forms a multipole, which can mimic any smooth field and any smooth error of the gains.
+    """
+    for index in (index for index, scene in enumerate(fit.scenes) if scene.correlated):
+        model = _model(fit, index)
+        alone = (diagonals(model.field.powers) * power(model.steering).sum(axis=1)).sum(axis=1)
+        if np.median(alone / fit.bands[index].levels.sum(axis=1)) > _CANCELLING:
+            return True
+    return False
 
 
 def needed(fit: Fit, index: int, threshold: float, most: int = 10**6) -> Array:

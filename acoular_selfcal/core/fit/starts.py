@@ -11,6 +11,7 @@ from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
 from .anchors import BROADBAND, empty_fit
+from .band import in_guide_bins
 from .misfit import misfit_of
 from .search import Search
 from .selection import improvement
@@ -21,6 +22,8 @@ _SMALL_ARRAY = 32
 _SMALL_DICTIONARY = 30_000
 #: With a band, the misfit that sends the search to other starts. Rooms leave less, and no start would cure it.
 _BAD_FIT = 0.3
+#: The anchors have misled the search if other bins fit so many times worse.
+_MISLED = 3.0
 
 
 def best_scene(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Fit, Search]:
@@ -58,6 +61,32 @@ def best_scene(problem: Problem, start: Solver | None, position_tolerance: float
         if _is_better(trial, best) or _needs_less_correction(trial, best):
             return trial, nearer
     return best, search
+
+
+def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
+    """Return the scene in the bins of its search and in the guide bins, after holding it against those.
+
+    The anchors are the most coherent bins, and so miss those in which an echo cancels its source. If only they fit, the
+    search is repeated with every second one replaced by a guide bin that does not.
+    """
+    guided = in_guide_bins(fit)
+    if not (fit.is_broadband and _misfit(guided) > _MISLED * max(_misfit(fit), 1) and search.may_go_on):
+        return fit, guided
+    anchors, guides = fit.bands[0].bins, guided.bands[0].bins
+    misfit = np.max([assessment.misfit for assessment in guided.assessments], axis=0)
+    stretches = np.array_split(np.arange(len(guides)), len(anchors) // 2)
+    bins = np.union1d(anchors[::2], [guides[rows[np.argmax(misfit[rows])]] for rows in stretches])
+    first = empty_fit(fit.bands[0].problem, bins=bins)
+    trial = Search(first, search.position_tolerance).run(first)
+    if not any(scene.count for scene in trial.scenes):
+        return fit, guided
+    other = in_guide_bins(trial)
+    is_alike = np.array_equal(other.bands[0].bins, guides)
+    return (trial, other) if is_alike and _is_better(other, guided) else (fit, guided)
+
+
+def _misfit(fit: Fit) -> float:
+    return float(np.median([assessment.misfit for assessment in fit.assessments]))
 
 
 def _may_be_near(fit: Fit) -> bool:

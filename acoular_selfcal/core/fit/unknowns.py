@@ -31,6 +31,7 @@ class Component(IntEnum):
     CURVATURE = POSITION + 2
     COMMON_ELEVATION = POSITION + 3
     ELEVATION = POSITION + 4
+    SHADING = POSITION + 5
 
 
 class Unknowns(NamedTuple):
@@ -132,6 +133,30 @@ def per_path(shapes: Array, count: int, scales: Array | float, components: Seque
         (layout * np.reshape(scales, (-1, 1))).ravel(),
         (layout * np.reshape(components, (COEFFICIENTS, -1, 1))).ravel(),
     )
+
+
+def shading(fit: Fit, paths: dict[int, range], count: int) -> Unknowns:
+    """Return the unknowns of a housing, which changes each of the `count` paths by ``a cos θ + b cos² θ``.
+
+    θ is the angle at the array's centre between source and channel. The sources show a and b by their differences, and
+    so what they have in common is kept out of the gains. A delay that goes with cos θ is the speed of sound's.
+    """
+    space = fit.bands[0].space
+    sensors = space.manifold.sensors
+    cosines = np.zeros((sensors.count, count))
+    for index, own in paths.items():
+        towards = space.bearings(fit.scenes[index].positions)[0].mean(axis=2)
+        cosines[:, own] = (sensors.positions - space.centre).T @ towards / space.length
+    effects = np.einsum('mqs,kl->qksml', [cosines, cosines**2], np.eye(COEFFICIENTS))
+    effects = np.delete(effects.reshape(*effects.shape[:3], -1), COEFFICIENTS - 1, axis=3)
+    is_shown = fit.is_broadband and sum(map(len, paths.values())) > 1 and not sensors.has_velocity
+    effects = effects[..., : None if is_shown else 0]
+    return Unknowns(effects, np.ones(effects.shape[3]), np.full(effects.shape[3], Component.SHADING))
+
+
+def joined(*groups: Unknowns) -> Unknowns:
+    """Return the unknowns of all groups, in their order."""
+    return Unknowns(*(np.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
 
 
 def _stated_curvatures(space: Space, points: Array) -> Array:

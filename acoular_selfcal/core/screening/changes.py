@@ -40,7 +40,7 @@ class _Step:
 def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames after some channels have lost or gained samples."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
-    rows = np.arange(len(lags))
+    rows, valid = np.arange(len(lags)), valid & _of_one_sound(lags, valid)[:, None]
     # Of several slips, the first is found in the first part of the take.
     for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if (valid & (np.abs(lags) > 1 - _WHOLE)).any() else ():
         early = valid & (rows < horizon)[:, None]
@@ -137,6 +137,14 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         frames = np.arange(len(found[0].frames)) >= first
         return [_slip(each.channel, frames, size) for each in found]
     return found
+
+
+def _of_one_sound(lags: Array, valid: Array) -> Array:
+    """Mark the most excerpts whose (S, Q) lags differ by whole samples alone. In the rest, other sources are louder."""
+    differences, compared = lags[:, None] - lags, valid[:, None] & valid
+    strays = (np.abs(differences - differences.round()) > _WHOLE) & compared
+    alike = (strays.sum(axis=2) <= _STRAYS * compared.sum(axis=2)) & compared.any(axis=2)
+    return alike[np.argmax(alike.sum(axis=1))]
 
 
 def _slip(channel: int, frames: Array, size: float) -> Spoilt:

@@ -25,6 +25,8 @@ _SPREADS = np.geomspace(0.2, 3000, 28)
 _SENSOR_WIDTH, _ERROR_WIDTH, _WILD = 0.8, 0.9, 0.01
 #: In the same units: no rival gains by explaining smaller disputes than this, which any geometry has.
 _LEAST_ERROR = 0.4
+#: In the same units: the smallest error of a position that is a mistake rather than a tolerance.
+MISPLACED = 6.0
 #: Errors of the positions repeat from take to take, so further takes than this add no independent evidence.
 _INDEPENDENT_TAKES = 4
 #: The relative error of a wave's speed across the array that temperature and tolerances explain.
@@ -91,9 +93,11 @@ def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
     costs += (takes * shared[by_setup] / totals + disputed_share * disputed[by_setup] / errors) / unit**2
     weights = np.outer(_spread_prior(_SENSOR_WIDTH), _spread_prior(_ERROR_WIDTH))
     cost = prior_cost - logsumexp(-costs / 2, axis=(1, 2), b=weights)
-    # The arrivals of a channel that does not count may be anywhere within the array's reach.
+    # A channel that does not count may be off by anything within the array's reach, and each size is as likely.
     reach = np.ptp(arrivals.times, axis=1).max() / unit + 10
-    cost += (setups.used.shape[1] - 1 - unknowns - freedom).clip(0) * takes * np.log(2 * reach)
+    off = np.sqrt((((residuals - counted) / unit) ** 2).mean(axis=1).sum(axis=1)).clip(MISPLACED, reach)
+    dropped = (setups.used.shape[1] - 1 - unknowns - freedom).clip(0)
+    cost += dropped * (takes * np.log(2 * off) + np.log(np.log(reach)))
     spare = np.maximum(freedom, 1)
     return Evidence(cost, residuals, directions, np.sqrt(shared / spare), np.sqrt(disputed / spare / max(count - 1, 1)))
 

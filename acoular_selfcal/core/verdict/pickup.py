@@ -13,7 +13,9 @@ from ..findings import Finding
 from ..fit.alignment import spread_bins
 from ..fit.state import BROADBAND, Fit
 from ..model.bound import span
+from ..model.manifold import Sensors
 from ..problem import Problem, Take
+from .arrivals import Arrivals
 
 #: With less than this share of the power, a common signal hardly moves the gains.
 _LEAST_SHARE = 0.1
@@ -31,6 +33,8 @@ _ALONE = 0.8
 _AT_ONCE = 0.15
 #: In nepers, about 0.9 dB: real sources agree on the channels' levels better than this.
 _DISPUTED = 0.1
+#: The array must be this many wavelengths wide. It is no flat one if it is this share of its width thick.
+_LEAST_WAVELENGTHS, _THICK = 0.7, 0.3
 _REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
 
 
@@ -43,13 +47,11 @@ class _Common(NamedTuple):
 
 def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     """Return a doubt if a take holds a common signal that is no sound; with even levels, if the fit `is_flawed`."""
-    sensors, frequencies = problem.manifold.sensors, problem.frequencies
-    wavelengths = frequencies[-1] * sensors.aperture / problem.manifold.speed_of_sound
-    if len(frequencies) < BROADBAND or sensors.has_velocity or wavelengths < 0.7:
+    if not _resolves(problem):
         return None
     found = [common for take in problem.takes if (common := _common_signal(take))]
     # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
-    is_certain = span(sensors.positions, 0.3).shape[1] == 3 or sum(one.share < _ALONE for one in found) > 1
+    is_certain = _is_solid(problem.manifold.sensors) or sum(one.share < _ALONE for one in found) > 1
     is_stated = any(take.known_sources.size for take in problem.takes)
     for common in found:
         if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
@@ -60,6 +62,19 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
                 f'differ by {DB_PER_NEPER * common.scatter:.1f} dB RMS. That is electrical pick-up{other}. {_REMEDY}',
             )
     return None
+
+
+def simultaneous(problem: Problem, arrivals: Arrivals) -> Finding | None:
+    """Return a doubt if a take's strongest signal is at all channels at once, which sound is only on a flat array."""
+    sensors = problem.manifold.sensors
+    crossing, spread = sensors.aperture / problem.manifold.speed_of_sound, np.ptp(arrivals.times, axis=1).min()
+    if not _is_solid(sensors) or spread > _AT_ONCE * crossing or not _resolves(problem):
+        return None
+    return Finding(
+        'electrical_pickup',
+        f'The strongest signal reaches all channels within {1e6 * spread:.0f} µs, while sound takes '
+        f'{1e6 * crossing:.0f} µs to cross the array. That is electrical pick-up. {_REMEDY}',
+    )
 
 
 def fitted_pickup(fit: Fit) -> Finding | None:
@@ -81,6 +96,17 @@ def fitted_pickup(fit: Fit) -> Finding | None:
                     f'along the axis: a take with the loudspeaker off would decide. {_REMEDY}',
                 )
     return None
+
+
+def _resolves(problem: Problem) -> bool:
+    """Whether there is a band in which microphones can tell a wave from a signal without any delay."""
+    sensors, frequencies = problem.manifold.sensors, problem.frequencies
+    wavelengths = frequencies[-1] * sensors.aperture / problem.manifold.speed_of_sound
+    return len(frequencies) >= BROADBAND and not sensors.has_velocity and wavelengths >= _LEAST_WAVELENGTHS
+
+
+def _is_solid(sensors: Sensors) -> bool:
+    return span(sensors.positions, _THICK).shape[1] == 3
 
 
 def _common_signal(take: Take) -> _Common | None:

@@ -17,12 +17,13 @@ from ..model.manifold import Manifold, Sensors, spherical_waves
 from ..model.phasors import phasors
 from ..problem import Problem
 from . import rivals
-from .arrivals import fitted_arrivals, has_arrivals, measured_arrivals
+from .arrivals import Arrivals, fitted_arrivals, has_arrivals, measured_arrivals
 from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
+from .pickup import simultaneous
 from .rivals import STATED, Rival
-from .ruling import Ranked, Ruling, named, rank, repaired, rule, undecided
+from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, rule, unconfirmed, undecided
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
@@ -54,8 +55,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
-    late = guided.lines[2] / (2 * np.pi * problem.frequencies[-1])
-    if late.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
+    if _delays(guided) < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
         return Ruling()
     arrivals = fitted_arrivals(guided)
     return rule(problem, arrivals) if arrivals else Ruling()
@@ -70,20 +70,32 @@ def has_witnesses(fit: Fit) -> bool:
 
 
 def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
-    problem, costs = fit.bands[0].problem, {STATED: _cost(fit, misfit)}
-    for number, rival in enumerate(_shortlist(fit, search.scanner)[:_MOST_REFITS]):
+    problem, costs, settles = fit.bands[0].problem, {STATED: _cost(fit, misfit)}, {}
+    arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
+    for number, rival in enumerate(_shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]):
         if number and not search.may_go_on:
             break
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
         if any(scene.count for scene in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
             costs[rival] = _cost(trial, left) - np.log(rival.odds)
+            settles[rival] = left.typical < _GOOD_FIT and _delays(trial) < ORDINARY * usual_delay(problem)
     best, *others = sorted(costs, key=costs.__getitem__)
+    if arrivals and not settles.get(best) and (doubt := simultaneous(problem, arrivals)):
+        return Ruling(doubt=doubt)
     if best is STATED or costs[best] > costs[STATED] - _MARGIN:
         return None
     if close := [one for one in others if costs[one] < costs[best] + _MARGIN and one.code != best.code]:
         return Ruling(doubt=undecided([best, *close], 2))
-    return Ruling(best.delays, notes=(repaired(best, 2),)) if best.is_repairable else named(problem, best)
+    if not best.is_repairable:
+        return named(problem, best)
+    # Enough sources make up for part of any fault, so a repair must leave nothing to make up for.
+    return Ruling(best.delays, notes=(repaired(best, 2),)) if settles[best] else Ruling(doubt=unconfirmed(best))
+
+
+def _delays(fit: Fit) -> float:
+    """Return the scatter of the channels' delays, in seconds."""
+    return float(fit.lines[2].std() / (2 * np.pi * fit.bands[0].problem.frequencies[-1]))
 
 
 def changed(problem: Problem, rival: Rival) -> Problem:
@@ -139,11 +151,10 @@ def _phase_scatter(fit: Fit) -> float:
     return float(np.sqrt(-2 * np.log(doubled.clip(1e-3, 1))) / 2)
 
 
-def _shortlist(fit: Fit, scanner: Scanner) -> list[Rival]:
+def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) -> list[Rival]:
     """Return the rivals that the strongest source alone favours, and those that it cannot judge."""
-    problem = fit.bands[0].problem
     found = [*rivals.conjugates(problem), *sorted(rivals.units(problem), key=lambda rival: -rival.odds)[:2]]
-    if has_arrivals(problem) and (arrivals := measured_arrivals(problem, only_clear=False)):
+    if arrivals:
         ranking = rank(problem, arrivals, strictly=False)
         least = min(_WORTH_A_FIT, *(one.probability for one in ranking if one.rival is STATED))
         likely = [_supported(problem, one) for one in ranking if one.probability > least and one.rival is not STATED]

@@ -13,7 +13,7 @@ from ..problem import Problem
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, measured_arrivals
 from .body import scattering_body
-from .evidence import Evidence, Setups, is_flat, usual_delay, weigh
+from .evidence import MISPLACED, Evidence, Setups, is_flat, usual_delay, weigh
 from .rivals import STATED, Rival
 
 #: A winner is clear if it has this share of all explanations' probability.
@@ -21,11 +21,9 @@ _CLEAR = 0.8
 #: Beside a set-up that explains nothing, a rival is named from this share on.
 _WORTH_NAMING = 0.04
 #: In units of the usual scatter of the delays, RMS: larger ones are no sensors', nor larger disputes a geometry's.
-_ORDINARY, _AGREED = 4.0, 5.0
+ORDINARY, _AGREED = 4.0, 5.0
 #: Large common delays shift each source a little differently, which leaves a dispute of up to this share of them.
 _CARRIED_OVER = 0.1
-#: A channel that is off by less than this, in the same units, has its position refined.
-_MISPLACED = 6.0
 #: A pattern of delays is hidden by the sources' directions if less than this share of it is no tilt.
 _HIDDEN = 0.1
 _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
@@ -128,6 +126,16 @@ def undecided(close: list[Rival], sources: int) -> Finding:
     return Finding(faults[0].code, text, tuple(channel for rival in faults for channel in rival.channels))
 
 
+def unconfirmed(rival: Rival) -> Finding:
+    """Return the doubt on converter delays that suit several simultaneous sources best, but not well."""
+    return Finding(
+        rival.code,
+        f'Either {rival.claim}; or the sound field is more than this array separates. A few takes of one loudspeaker '
+        f'would decide. {rival.remedy}',
+        rival.channels,
+    )
+
+
 def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ranked]:
     """Return all explanations, the likeliest first; `strictly` only those that leave nothing unusual."""
     stated = _weighed(problem, arrivals, [STATED])
@@ -147,18 +155,18 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
     # Several sources confirm each other's delays, however large. One source confirms nothing.
     is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
     left = evidence.shared if len(arrivals.times) == 1 else evidence.disputed
-    ordinary = left < unit * (_ORDINARY if is_alone else np.inf if len(arrivals.times) == 1 else _AGREED)
+    ordinary = left < unit * (ORDINARY if is_alone else np.inf if len(arrivals.times) == 1 else _AGREED)
     ordinary |= (len(arrivals.times) > 1) & (left < _CARRIED_OVER * evidence.shared)
     costs = evidence.cost - np.log([rival.odds for rival in proposals])
     for index, rival in enumerate(proposals):
         # A fault must explain the rest too. For that of a few channels, the rest may hold a few further faults.
         typical = np.sqrt(robust_variance(evidence.residuals[index].ravel())) if rival.channels else np.inf
-        is_enough = ordinary[index] and evidence.shared[index] < _ORDINARY * unit
-        is_enough = is_enough or (typical < _ORDINARY * unit and problem.manifold.sensors.count > 12)
+        is_enough = ordinary[index] and evidence.shared[index] < ORDINARY * unit
+        is_enough = is_enough or (typical < ORDINARY * unit and problem.manifold.sensors.count > 12)
         if rival.drops:
             off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
             proposals[index] = rivals.with_size(rival, off, problem.manifold.speed_of_sound, len(arrivals.times))
-            is_enough &= off > _MISPLACED * unit
+            is_enough &= off > MISPLACED * unit
         if rival.code == 'wrong_scale':
             # On a flat array, a scale also passes for another range, which is no fault. The waves' speed must show it.
             speeds = np.linalg.norm(evidence.directions[0], axis=1)
@@ -207,7 +215,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
         found += [rivals.late_group(problem, group, share, samples, is_whole=True) for samples in whole]
         # With one source, one channel's delay of any size is just what a wrong position gives.
         is_witnessed = len(arrivals.times) > 1 or 1 < group.sum() < len(group) - 1
-        if abs(amount) * interval > 2 * _ORDINARY * usual_delay(problem) and is_witnessed:
+        if abs(amount) * interval > 2 * ORDINARY * usual_delay(problem) and is_witnessed:
             found.append(rivals.late_group(problem, group, share, amount, is_whole=not problem.sample_freq))
     if np.count_nonzero(each) > 1 and problem.sample_freq:
         found.append(rivals.late_channels(problem, each))
