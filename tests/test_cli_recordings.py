@@ -16,7 +16,9 @@ import acoular as ac
 import h5py
 import numpy as np
 import pytest
+import scenes
 import soundfile
+from block_scenes import write_aiaa_csm
 from format_files import add_chunk, bext, write_hdf5, write_mono_files
 from recording_files import GAINS, LEVELS_DB, POSITIONS, RATE, SOURCES, save, simulate, steering
 
@@ -83,6 +85,21 @@ def test_a_stated_flow_is_used_and_so_is_a_given_one(cli):
     still = cli(f'estimate tunnel.h5 {SCENE} {known} --mach 0 --speed-of-sound 343 -o cal.h5 --force')
     assert still.code or max(channel['phase_rms_deg'] for channel in still.channels) > 5
     assert 'states a speed of sound of 335' in still.warnings[0] and 'states Mach 0.1 along +x' in still.warnings[1]
+
+
+def test_a_file_with_the_wrong_fft_sign_is_named_and_not_corrected(cli):
+    mics, rng, frequencies = scenes.spiral(24, 0.8), np.random.default_rng(5), np.linspace(1000, 4000, 16)
+    distances = np.linalg.norm(mics[..., None] - np.array([[0.2, -0.25], [0.1, 0.3], [0.8, 0.8]])[:, None], axis=0)
+    waves = np.exp(-2j * np.pi / scenes.C * np.multiply.outer(frequencies, distances)) / distances
+    waves *= scenes.drifted(24, rng)(frequencies)[..., None]
+    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24), 500, rng)
+    np.savetxt('spiral.csv', mics.T, delimiter=',')
+    write_aiaa_csm(Path('right.h5'), csm, frequencies)
+    write_aiaa_csm(Path('wrong.h5'), csm.conj(), frequencies)
+    assert cli('estimate right.h5 --mics spiral.csv --distance 0.8 -o right.cal.h5').reliable
+    result = cli('estimate wrong.h5 --mics spiral.csv --distance 0.8 -o wrong.cal.h5')
+    assert not result.reliable and 'fftSign' in result.reasons[0]
+    assert (sc.Calibration.load('wrong.cal.h5').gains == 1).all()
 
 
 def test_a_flow_that_cannot_be_used_is_refused(cli):
