@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Array
+from ..arrays import Array, power
 from . import priors
-from .lines import COEFFICIENTS
+from .lines import COEFFICIENTS, line_shapes
 from .paths import Paths, is_extended
 from .scene import COMPACT, RANGE
 from .state import Fit
@@ -38,6 +38,11 @@ _WORN = 3.5
 _CERTAIN = 0.01
 #: The chance that a stated elevation is given up though it is true.
 _FALSE_ALARM = 0.005
+#: The odds at which the takes refute sensors without delays.
+_REFUTED = 100
+#: An error that all channels share, such as a tilt, leaves all their bars at once. So two bars cover three of its
+#: standard deviations.
+_SHARED_REACH = 1.5
 #: A source's flaws count as at most this many times those of the clearest source.
 _WEAKEST = 30
 
@@ -272,9 +277,12 @@ class JointModel:
         moved = replace(fit, bands=bands, scenes=tuple(scenes), slowness=fit.slowness * np.exp(share * steps[0]))
         return moved, self.evidence.lines + share * line_step
 
-    def line_covariance(self, posterior: Posterior) -> Array:
-        """Return the covariance (Q, 4, 4) of the lines, against the references or else against the channels' mean."""
-        scaled = posterior.loadings * posterior.deviations[:, None]
+    def line_covariance(self, posterior: Posterior, reach: float = 1.0) -> Array:
+        """Return the covariance (Q, 4, 4) of the lines, against the references or else against the channels' mean.
+
+        The errors that the channels share count `reach` times.
+        """
+        scaled = reach * posterior.loadings * posterior.deviations[:, None]
         shared = self.local(scaled)[:, _LINE] + self.others[:, None, None] * scaled[self._offsets]
         own = posterior.own.swapaxes(1, 2).reshape(self.size, self.width, -1)[:, _LINE]
         own = own * self.local(posterior.deviations)[:, _LINE, None]
@@ -283,14 +291,21 @@ class JointModel:
         return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
 
     def restrained(self, posterior: Posterior) -> Posterior:
-        """Return the posterior with the spread of the delays one standard deviation lower, and the others following.
+        """Return the posterior to apply. Correcting too much harms, where correcting too little does not.
 
-        Few sources hardly tell delays from displacements, and correcting too much harms where too little does not.
+        Few sources hardly tell delays from displacements. Delays that are larger than all else in the correction would
+        leave the array worse than before if they were false, so they must refute the explanation without any.
         """
-        if not (self.refines_positions or self._doubts_positions * self.evidence.flawed):
+        if self._doubts_positions * self.evidence.flawed:
+            covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
+            return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
+        sizes = self.lines(posterior).var(axis=1) * power(line_shapes(self.evidence.fit.ramp)).mean(axis=0)
+        if not self.refines_positions or sizes[-1] < sizes[:-1].sum():
             return posterior
-        covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
-        return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
+        prior = replace(posterior.prior, scales=posterior.prior.scales * (posterior.prior.components != SENSOR[-1]))
+        logs = posterior.logs + (np.arange(len(posterior.logs)) == Component.POSITION)
+        undelayed = most_probable(self.likelihood, prior, logs)
+        return posterior if posterior.gain_over(undelayed) > np.log(_REFUTED) else undelayed
 
     def on_the_grid(self, posterior: Posterior) -> Posterior:
         """Return the posterior with the sources at the elevation of a grid of azimuths, unless the data refute that.
@@ -320,15 +335,14 @@ class JointModel:
             logs[Component.CURVATURE] = np.log(priors.LONE_CURVATURE)
         logs[Component.SPEED] -= np.log(HELD) * self.coordinates.holds_speed
         wide = posterior.with_spreads(logs)
-        unheld = self.restrained(posterior)
-        # Whichever the truth is, it must lie within two standard errors: another elevation than the grid's, and a trend
-        # that all sources share and that is yet the sensors'.
-        shifts = (self.lines(wide) - self.lines(unheld)).T, (self.lines(unheld) - self.lines(applied)).T / 2
+        # Whichever the truth is, it must lie within two standard errors: another elevation than the grid's, delays that
+        # were left alone, and a trend that all sources share and that is yet the sensors'.
+        shifts = (self.lines(wide) - self.lines(posterior)).T, (self.lines(posterior) - self.lines(applied)).T / 2
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
         doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
-        covariance = self.line_covariance(wide) + doubts @ doubts.swapaxes(1, 2)
+        covariance = self.line_covariance(wide, _SHARED_REACH) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]
         logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))
