@@ -41,6 +41,8 @@ class Correction:
     #: The gains in each bin by itself, and the sensors' lines (4, Q).
     readings: Readings
     lines: Array
+    #: The RMS standard error of each of those four.
+    line_std: Array
     #: The standard errors of the displacements (3, Q), or None if the positions are held, and of the log slowness.
     displacement_std: Array | None
     slowness_std: float
@@ -123,6 +125,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         fit,
         readings,
         lines,
+        np.sqrt(np.einsum('qkk->k', covariance) / len(covariance)),
         displacement_std if model.refines_positions else None,
         slowness_std,
         disagreement=float(np.hypot(*np.exp(posterior.logs[FLAW[2:]]) * shapes.imag.mean(axis=0)[2:])),

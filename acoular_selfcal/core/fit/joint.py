@@ -38,8 +38,8 @@ _WORN = 3.5
 _CERTAIN = 0.01
 #: The chance that a stated elevation is given up though it is true.
 _FALSE_ALARM = 0.005
-#: The odds at which the takes refute sensors without delays.
-_REFUTED = 100
+#: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
+_REFUTED, _BEYOND_DOUBT = 100, 10
 #: An error that all channels share, such as a tilt, leaves all their bars at once. So two bars cover three of its
 #: standard deviations.
 _SHARED_REACH = 1.5
@@ -293,19 +293,22 @@ class JointModel:
     def restrained(self, posterior: Posterior) -> Posterior:
         """Return the posterior to apply. Correcting too much harms, where correcting too little does not.
 
-        Few sources hardly tell delays from displacements. Delays that are larger than all else in the correction would
-        leave the array worse than before if they were false, so they must refute the explanation without any.
+        If the larger part of a correction is false, the array ends worse than it began. So that part must refute
+        sensors without it: without any errors, without errors of phase, or without delays.
         """
-        if self._doubts_positions * self.evidence.flawed:
-            covariance = np.linalg.inv(posterior.curvature)[SENSOR[-1]]
-            return posterior.with_spreads(posterior.logs - covariance / np.sqrt(covariance[SENSOR[-1]]))
-        sizes = self.lines(posterior).var(axis=1) * power(line_shapes(self.evidence.fit.ramp)).mean(axis=0)
-        if not self.refines_positions or sizes[-1] < sizes[:-1].sum():
-            return posterior
-        prior = replace(posterior.prior, scales=posterior.prior.scales * (posterior.prior.components != SENSOR[-1]))
-        logs = posterior.logs + (np.arange(len(posterior.logs)) == Component.POSITION)
-        undelayed = most_probable(self.likelihood, prior, logs)
-        return posterior if posterior.gain_over(undelayed) > np.log(_REFUTED) else undelayed
+        weights = power(line_shapes(self.evidence.fit.ramp)).mean(axis=0)
+        sizes = self.lines(posterior).var(axis=1) * weights
+        errors = np.einsum('qkk->k', self.line_covariance(posterior)) / self.size * weights
+        # One source cannot tell any error from a flaw of its own, so there only the geometry competes.
+        parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * self.coordinates.holds_speed :]
+        for part in parts if self.evidence.fit.is_broadband else ():
+            if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * errors[part].sum():
+                scales = posterior.prior.scales * ~np.isin(posterior.prior.components, part)
+                logs = posterior.logs + np.isin(np.arange(len(posterior.logs)), [*FLAW[part], Component.POSITION])
+                without = most_probable(self.likelihood, replace(posterior.prior, scales=scales), logs)
+                if posterior.gain_over(without) < np.log(_REFUTED):
+                    return without
+        return posterior
 
     def on_the_grid(self, posterior: Posterior) -> Posterior:
         """Return the posterior with the sources at the elevation of a grid of azimuths, unless the data refute that.

@@ -20,6 +20,8 @@ _LEAST_STEP = 0.7
 _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
 _STRAYS = 0.05
+#: A channel whose lag jumps so often follows two sources by turns.
+_FLICKER = 6
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
 
@@ -41,10 +43,11 @@ def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[
     """Return the frames after some channels have lost or gained samples."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
     rows, valid = np.arange(len(lags)), valid & _of_one_sound(lags, valid)[:, None]
+    steady = np.flatnonzero([_jumps(lags[own, channel]) < _FLICKER for channel, own in enumerate(valid.T)])
     # Of several slips, the first is found in the first part of the take.
     for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if (valid & (np.abs(lags) > 1 - _WHOLE)).any() else ():
         early = valid & (rows < horizon)[:, None]
-        step = _find_step(lags, early, np.arange(recording.count), 1 - _WHOLE)
+        step = _find_step(lags, early, steady, 1 - _WHOLE) if 2 * len(steady) > recording.count else None
         if step and _is_slip(recording, arrivals, step, valid, early):
             break
     else:
@@ -137,6 +140,10 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         frames = np.arange(len(found[0].frames)) >= first
         return [_slip(each.channel, frames, size) for each in found]
     return found
+
+
+def _jumps(lags: Array) -> int:
+    return int(np.sum(np.abs(np.diff(lags)) > 1 - _WHOLE))
 
 
 def _of_one_sound(lags: Array, valid: Array) -> Array:

@@ -11,6 +11,7 @@ from ..fit.misfit import Misfit
 from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..problem import Problem
+from .evidence import usual_delay
 from .pickup import fitted_pickup, pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
@@ -23,6 +24,8 @@ _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 _HARMLESS = 0.025
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
+#: Delays are unusual from so many times the usual scatter, 2.7 mm of path, and confirmed at so many standard errors.
+_UNUSUAL, _CONFIRMED = 2.0, 3.0
 #: Near a scattering body, a correction must be this many times its standard error.
 _BEYOND_A_BODY = 1.5
 
@@ -53,6 +56,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         or _flow(correction.fit)
         or _misplacement(correction.fit)
         or _disagreement(correction)
+        or _unconfirmed_delays(correction)
     )
 
 
@@ -89,8 +93,10 @@ def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
 
 def _crowded(fit: Fit) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
-    size, count = fit.logs.shape[1], min(scene.count - scene.num_known for scene in fit.scenes if scene.count)
-    if count < max(size - 1, 2) or not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+    size, scene = fit.logs.shape[1], min((one for one in fit.scenes if one.count), key=lambda one: one.count)
+    # Beside a diffuse field, the search stops at half as many, and that field may be the sources that it left.
+    count, most = scene.count - scene.num_known, max(size // 2, 4) if scene.diffuse else size
+    if count < max(min(most, size - 1), 2) or not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
     return Finding(
         'too_many_sources',
@@ -156,6 +162,24 @@ def _unconfirmed_phases(fit: Fit) -> Finding | None:
         'unconfirmed_phases',
         'The phase corrections are large, and the sources still do not fit. Check the geometry and the channel order, '
         'or calibrate over a wider band.',
+    )
+
+
+def _unconfirmed_delays(correction: Correction) -> Finding | None:
+    """Return a doubt if unusual delays make up most of the correction, and no second source vouches for them."""
+    fit, problem = correction.fit, correction.fit.bands[0].problem
+    sizes = correction.lines.var(axis=1) * power(line_shapes(fit.ramp)).mean(axis=0)
+    top = 2 * np.pi * problem.frequencies[-1]
+    size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
+    is_unusual = fit.is_broadband and size > _UNUSUAL * usual_delay(problem) and sizes[-1] > sizes[:-1].sum()
+    is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
+    if not is_unusual or (size > _CONFIRMED * error and not is_alone):
+        return None
+    return Finding(
+        'unconfirmed_delays',
+        f'The channels seem delayed by {1e6 * size:.0f} µs or {1e3 * size * problem.manifold.speed_of_sound:.1f} mm '
+        'RMS, although they are matched otherwise. Either that is so, or a position, the sample rate or the speed of '
+        'sound is wrong. Further takes, with the source in quite other directions, would decide.',
     )
 
 

@@ -33,8 +33,8 @@ _WORTH_A_FIT = 0.03
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
 _LARGE_DELAYS = 2.5
-#: A source with less than this share of the power confirms nothing.
-_WITNESS = 0.03
+#: A source with less than this share of the power confirms nothing, nor do sources with fewer channels each.
+_WITNESS, _CHANNELS_PER_WITNESS = 0.03, 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
 _LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
@@ -64,7 +64,9 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
 def has_witnesses(fit: Fit) -> bool:
     """Whether the first take holds independent sources that fit well, and so check each other's delays."""
     arrivals = fitted_arrivals(fit)
-    if (arrivals and len(arrivals.times) < 2) or fit.scenes[0].correlated or misfit_of(fit).typical > _GOOD_FIT / 2:
+    scene = fit.scenes[0]
+    is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS > fit.logs.shape[1]
+    if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > _GOOD_FIT / 2:
         return False
     return bool(np.sort(power_shares(fit, 0))[-2] > _WITNESS)
 
