@@ -48,6 +48,8 @@ class Correction:
     slowness_std: float
     #: The spread of the paths' flaws in phase at the middle of the band, in radians.
     disagreement: float
+    #: By how many nepers RMS a housing tilts the paths' levels across the band.
+    shade: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
     left_open: bool
     trend_left: bool
@@ -129,6 +131,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         displacement_std if model.refines_positions else None,
         slowness_std,
         disagreement=float(np.hypot(*np.exp(posterior.logs[FLAW[2:]]) * shapes.imag.mean(axis=0)[2:])),
+        shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
         holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > _NOTEWORTHY / 2),

@@ -49,7 +49,7 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     if fit is None:
         return untouched(problem, ruling.doubt or _NO_SOURCE)
     misfit = misfit_of(fit)
-    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit):
+    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes):
         return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel))
     try:
         settled, spreads = settle_geometry(fit, position_tolerance)
@@ -58,8 +58,9 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
         return untouched(problem, _DIVERGED)
     estimate = _estimate(correction)
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
-    doubt = doubts.on_the_gains(settled, correction, ruling.notes) or too_uncertain(logs, np.sqrt(correction.variance))
-    return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=ruling.notes + notes_on(correction))
+    notes = tuple({note.code: note for note in (*notes_on(correction), *ruling.notes)}.values())
+    doubt = doubts.on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
+    return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=notes)
 
 
 def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:

@@ -43,6 +43,8 @@ _REFUTED, _BEYOND_DOUBT = 100, 10
 #: An error that all channels share, such as a tilt, leaves all their bars at once. So two bars cover three of its
 #: standard deviations.
 _SHARED_REACH = 1.5
+#: In standard errors: the least shading that is no chance.
+_SHADED = 4
 #: A source's flaws count as at most this many times those of the clearest source.
 _WEAKEST = 30
 
@@ -248,6 +250,13 @@ class JointModel:
         """Return the channels' displacements (3, Q), or what else `values` hold for each unknown."""
         return self.local(values)[self._sites, _PLACE].T
 
+    def shade(self, posterior: Posterior) -> float:
+        """Return by how many nepers RMS a housing dulls the paths from the foot of the band to its top, or 0."""
+        own = slice(self._trends.start, self._trends.start + len(self.shading.scales))
+        slopes = self.shading.effects[:, 1] @ posterior.mean[own]
+        is_clear = (posterior.mean[own] ** 2 > _SHADED**2 * posterior.variances[own])[1::COEFFICIENTS].any()
+        return float(is_clear * np.sqrt(slopes.var(axis=0).mean()))
+
     def stepped(self, posterior: Posterior) -> tuple[Fit, Array]:
         """Return the fit's scenes and geometry, and the sensors' lines, as near the posterior as the model holds."""
         fit, mean, space, coordinates = self.evidence.fit, posterior.mean, self.space, self.coordinates
@@ -355,4 +364,4 @@ class JointModel:
 
 def _errors(wide: Posterior, applied: Posterior) -> Array:
     """Return the RMS error of each applied value, if the `wide` posterior is the true one."""
-    return np.sqrt((1 - wide.determined).clip(0) * wide.deviations**2 + (wide.mean - applied.mean) ** 2)
+    return np.sqrt(wide.variances + (wide.mean - applied.mean) ** 2)

@@ -89,6 +89,11 @@ class Posterior:
         own = np.einsum('bij,bij->bj', self.own, self.own).ravel()
         return 1 - np.pad(own, (0, self.loadings.shape[1])) - np.einsum('ij,ij->i', self.loadings, self.loadings)
 
+    @property
+    def variances(self) -> Array:
+        """The variance of each unknown."""
+        return (1 - self.determined).clip(0) * self.deviations**2
+
     def gain_over(self, other: 'Posterior') -> float:
         """Return how much likelier these spreads are than the other's, as a logarithm.
 

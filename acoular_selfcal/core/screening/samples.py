@@ -58,6 +58,8 @@ def screen_samples(problem: Problem) -> Screened:
         if not refusal:
             takes.append(kept)
             result.places.append(place)
+    # A channel that one take shows to be no microphone is no second recorder in another.
+    result.reasons = [one for one in result.reasons if not (one.channels and set(one.channels) <= set(result.bad))]
     if not takes:
         result.reasons += [_located(finding, where) for where, finding in refusals]
     else:

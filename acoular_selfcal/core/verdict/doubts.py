@@ -30,7 +30,7 @@ _UNUSUAL, _CONFIRMED = 2.0, 3.0
 _BEYOND_A_BODY = 1.5
 
 
-def before_the_gains(fit: Fit, misfit: Misfit) -> Finding | None:
+def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Finding | None:
     """Return why the scene that was found is no basis for a correction, if so."""
     problem = fit.bands[0].problem
     if is_tonal(problem) and poor_fit(fit, misfit):
@@ -40,7 +40,7 @@ def before_the_gains(fit: Fit, misfit: Misfit) -> Finding | None:
         or (pickup(problem, is_flawed=True) if fit.is_flawed() else None)
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
-        or poor_fit(fit, misfit)
+        or (poor_fit(fit, misfit) and (_body_among(notes) or poor_fit(fit, misfit)))
         or _crowded(fit)
     )
 
@@ -49,8 +49,8 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     """Return why the correction that follows from the fit is in doubt, if so."""
     return (
         _tones(fit, correction)
-        or fitted_pickup(correction.fit)
         or _within_a_body(correction, notes)
+        or fitted_pickup(correction.fit)
         or _unconfirmed_phases(fit)
         or _too_small(fit)
         or _flow(correction.fit)
@@ -133,11 +133,15 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
 
 def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
     """A body shades all takes alike in part, so a correction that is hardly beyond its errors may be all of that."""
-    codes = {note.code: note for note in notes}
     is_clear = correction.logs.var(axis=2).mean() > _BEYOND_A_BODY**2 * correction.variance.mean()
+    is_clear |= any(note.code == 'converter_delays' for note in notes)
     # Correlated sources that stand in for the shading bend the gains to do so.
     is_mimicked = any(scene.correlated for scene in correction.fit.scenes)
-    return None if (is_clear or 'converter_delays' in codes) and not is_mimicked else codes.get('scattering_body')
+    return None if is_clear and not is_mimicked else _body_among(notes)
+
+
+def _body_among(notes: tuple[Finding, ...]) -> Finding | None:
+    return next((note for note in notes if note.code == 'scattering_body'), None)
 
 
 def _count_tones(problem: Problem) -> int:

@@ -84,18 +84,21 @@ def fitted_pickup(fit: Fit) -> Finding | None:
     """
     space = fit.bands[0].space
     crossing = space.manifold.sensors.aperture / space.manifold.speed_of_sound
-    for scene in fit.scenes if fit.is_broadband and not space.manifold.sensors.has_velocity else ():
+    scatters = np.zeros(len(fit.scenes))
+    for index, scene in enumerate(fit.scenes if fit.is_broadband and not space.manifold.sensors.has_velocity else ()):
         at_once = np.ptp(space.travel_times(scene.positions), axis=0) < _AT_ONCE * crossing
         if scene.flaws is not None and at_once.any() and not at_once.all():
-            scatter = (scene.flaws[0][:, at_once].mean(axis=1) - scene.flaws[0][:, ~at_once].mean(axis=1)).std()
-            if scatter > _DISPUTED:
-                return Finding(
-                    'electrical_pickup',
-                    'One signal reaches all channels at the same instant, with levels that differ from those of the '
-                    f'other sound by {DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up, or a reflection '
-                    f'along the axis: a take with the loudspeaker off would decide. {_REMEDY}',
-                )
-    return None
+            scatters[index] = (scene.flaws[0][:, at_once].mean(axis=1) - scene.flaws[0][:, ~at_once].mean(axis=1)).std()
+    # Unlike a reflection, pick-up does not come and go with the loudspeaker's place.
+    scatter = float(np.quantile(scatters, 0.5, method='higher'))
+    if scatter < _DISPUTED:
+        return None
+    return Finding(
+        'electrical_pickup',
+        'One signal reaches all channels at the same instant, with levels that differ from those of the other sound by '
+        f'{DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up, or a reflection along the axis: a take with '
+        f'the loudspeaker off would decide. {_REMEDY}',
+    )
 
 
 def _resolves(problem: Problem) -> bool:

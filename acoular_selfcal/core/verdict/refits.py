@@ -16,14 +16,15 @@ from ..fit.state import Fit
 from ..model.manifold import Manifold, Sensors, spherical_waves
 from ..model.phasors import phasors
 from ..problem import Problem
+from ..screening.preparation import select
 from . import rivals
 from .arrivals import Arrivals, fitted_arrivals, has_arrivals, measured_arrivals
 from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
-from .evidence import usual_delay
+from .evidence import MISPLACED, usual_delay
 from .pickup import simultaneous
 from .rivals import STATED, Rival
-from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, rule, unconfirmed, undecided
+from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, rule, same_outcome, unconfirmed, undecided
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
@@ -35,6 +36,8 @@ _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 _LARGE_DELAYS = 2.5
 #: A source with less than this share of the power confirms nothing, nor do sources with fewer channels each.
 _WITNESS, _CHANNELS_PER_WITNESS = 0.03, 3
+#: Without the channel in question, two more channels than sources must remain.
+_SPARE_CHANNELS = 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
 _LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
@@ -72,27 +75,44 @@ def has_witnesses(fit: Fit) -> bool:
 
 
 def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
-    problem, costs, settles = fit.bands[0].problem, {STATED: _cost(fit, misfit)}, {}
+    problem, fits_well = fit.bands[0].problem, {}
+    patterns = min(fit.logs.shape[1] - 1, _PATTERNS)
+    costs = {STATED: _cost(fit, misfit, patterns)}
     arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
-    for number, rival in enumerate(_shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]):
+    shortlist = _shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]
+    for number, rival in enumerate(shortlist + _odd_channel(fit, misfit) * bool(shortlist)):
         if number and not search.may_go_on:
             break
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
-        if any(scene.count for scene in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
-            costs[rival] = _cost(trial, left) - np.log(rival.odds)
-            settles[rival] = left.typical < _GOOD_FIT and _delays(trial) < ORDINARY * usual_delay(problem)
+        # Enough sources and delays make up for part of any fault. The true one leaves nothing to make up for.
+        is_ordinary = not trial.is_broadband or _delays(trial) < ORDINARY * usual_delay(problem)
+        if is_ordinary and any(one.count for one in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
+            costs[rival] = _cost(trial, left, patterns) - np.log(rival.odds)
+            fits_well[rival] = left.typical < _GOOD_FIT
     best, *others = sorted(costs, key=costs.__getitem__)
-    if arrivals and not settles.get(best) and (doubt := simultaneous(problem, arrivals)):
+    if arrivals and not fits_well.get(best) and (doubt := simultaneous(problem, arrivals)):
         return Ruling(doubt=doubt)
     if best is STATED or costs[best] > costs[STATED] - _MARGIN:
         return None
-    if close := [one for one in others if costs[one] < costs[best] + _MARGIN and one.code != best.code]:
+    close = [one for one in others if costs[one] < costs[best] + _MARGIN and not same_outcome(problem, one, best)]
+    if close:
         return Ruling(doubt=undecided([best, *close], 2))
     if not best.is_repairable:
         return named(problem, best)
-    # Enough sources make up for part of any fault, so a repair must leave nothing to make up for.
-    return Ruling(best.delays, notes=(repaired(best, 2),)) if settles[best] else Ruling(doubt=unconfirmed(best))
+    return Ruling(best.delays, notes=(repaired(best, 2),)) if fits_well[best] else Ruling(doubt=unconfirmed(best))
+
+
+def _odd_channel(fit: Fit, misfit: Misfit) -> list[Rival]:
+    """Return the misplacement of the channel that fits worst, if the others are enough to check the sources."""
+    problem, worst = fit.bands[0].problem, np.argmax(misfit.per_channel[1], keepdims=True)
+    if not fit.is_broadband or fit.logs.shape[1] < max(scene.count for scene in fit.scenes) + _SPARE_CHANNELS:
+        return []
+    (rival,) = rivals.misplacements(problem, worst)
+    # Its delay is the part of the error that all sources share, and so the least that it can be.
+    late = abs(fit.lines[2, worst[0]] - np.median(fit.lines[2])) / (2 * np.pi * problem.frequencies[-1])
+    is_sized = late > MISPLACED * usual_delay(problem)
+    return [rivals.with_size(rival, late, problem.manifold.speed_of_sound, 2) if is_sized else rival]
 
 
 def _delays(fit: Fit) -> float:
@@ -103,6 +123,9 @@ def _delays(fit: Fit) -> float:
 def changed(problem: Problem, rival: Rival) -> Problem:
     """Return the problem as the rival has it."""
     problem, manifold = without_delays(problem, rival.delays), problem.manifold
+    if rival.drops:
+        kept = np.setdiff1d(np.arange(manifold.sensors.count), rival.channels)
+        return select(problem, np.arange(len(problem.frequencies)), kept)
     if rival.sign < 0:
         return replace(problem, takes=tuple(replace(take, csm=take.csm.conj()) for take in problem.takes))
     if rival.positions is None and rival.scale == rival.farther == 1:
@@ -140,9 +163,8 @@ def _monopoles(sensors: Sensors, speed: float) -> Callable[[Array, Array], Array
     return response
 
 
-def _cost(fit: Fit, misfit: Misfit) -> float:
+def _cost(fit: Fit, misfit: Misfit, patterns: int) -> float:
     """Return the negative log-probability of a misfit and of phases whose sizes nobody knows beforehand."""
-    patterns = min(fit.logs.shape[1] - 1, _PATTERNS)
     cost = 2 * np.log(misfit.typical + _LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
     return float(patterns * cost + _SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
 
@@ -160,7 +182,7 @@ def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) ->
         ranking = rank(problem, arrivals, strictly=False)
         least = min(_WORTH_A_FIT, *(one.probability for one in ranking if one.rival is STATED))
         likely = [_supported(problem, one) for one in ranking if one.probability > least and one.rival is not STATED]
-        # A channel that is out of place is found in the fit itself, and passes for a fractional delay here.
+        # A channel that is out of place shows better in the fit, and passes for a fractional delay here.
         better = [one for one in likely if not (one.drops or one.is_fractional)]
         return found + [one for one in better if one.code not in ('wrong_unit', 'conjugated_spectra')]
     return found + _best_shift(problem, scanner)

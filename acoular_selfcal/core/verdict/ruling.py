@@ -68,7 +68,7 @@ def rule(problem: Problem, arrivals: Arrivals) -> Ruling:
 def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     ranking = rank(problem, arrivals)
     best = ranking[0]
-    alike = [one for one in ranking if _same_outcome(problem, one.rival, best.rival)]
+    alike = [one for one in ranking if same_outcome(problem, one.rival, best.rival)]
     others = [one for one in ranking if one not in alike]
     if not best.is_ordinary and best.rival.is_repairable:
         close = _runners_up(problem, [one for one in ranking[1:] if one.probability > _WORTH_NAMING])
@@ -130,8 +130,8 @@ def unconfirmed(rival: Rival) -> Finding:
     """Return the doubt on converter delays that suit several simultaneous sources best, but not well."""
     return Finding(
         rival.code,
-        f'Either {rival.claim}; or the sound field is more than this array separates. A few takes of one loudspeaker '
-        f'would decide. {rival.remedy}',
+        f'Either {rival.claim}; or the geometry is wrong; or the sound field is more than this array separates. A few '
+        f'takes of one loudspeaker would decide. {rival.remedy}',
         rival.channels,
     )
 
@@ -171,7 +171,7 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
             # On a flat array, a scale also passes for another range, which is no fault. The waves' speed must show it.
             speeds = np.linalg.norm(evidence.directions[0], axis=1)
             too_slow = speeds.max() - 1 if is_flat(problem) else np.abs(np.median(speeds) - 1)
-            is_enough &= too_slow > rivals.LEAST_SCALE or left[index] < left[0] / 2
+            is_enough &= too_slow > rivals.LEAST_SCALE or max(2 * left[index], unit) < left[0]
         if strictly and not is_enough and rival is not STATED:
             costs[index] = np.inf
     chances = np.exp(costs.min() - costs)
@@ -250,7 +250,7 @@ def _is_a_tilt(problem: Problem, arrivals: Arrivals, rival: Rival) -> bool:
     return bool(np.isnan(arrivals.known).all() and left.var() < _HIDDEN * delays.var())
 
 
-def _same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
+def same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
     """Whether both lead to the same gains, or to the same advice."""
     if one.is_repairable and other.is_repairable:
         # The fit finds all delays by itself, except for their tilt.
@@ -266,9 +266,7 @@ def _runners_up(problem: Problem, others: list[Ranked]) -> list[Rival]:
     """Return the next explanation, and up to three more that are nearly as likely."""
     close: list[Rival] = []
     for one in others:
-        if one.probability >= others[0].probability / 3 and not any(
-            _same_outcome(problem, one.rival, c) for c in close
-        ):
+        if one.probability >= others[0].probability / 3 and not any(same_outcome(problem, one.rival, c) for c in close):
             close.append(one.rival)
     return close[:4]
 
