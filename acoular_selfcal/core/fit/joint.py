@@ -22,7 +22,7 @@ from .scene import COMPACT, RANGE
 from .state import Fit
 from .trend import shows_trends, trend_modes, without_tilt
 from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, joined, per_path, shading
-from .variance_components import FIXED, Likelihood, Posterior, Prior, most_probable, raised, with_outliers
+from .variance_components import FIXED, Likelihood, Posterior, Prior, joint_reach, most_probable, raised, with_outliers
 
 #: A channel's own unknowns: its line, its displacement, and its flaws, that of the channel last.
 _LINE, _PLACE, _FLAWS = slice(0, COEFFICIENTS), slice(COEFFICIENTS, COEFFICIENTS + 3), slice(COEFFICIENTS + 3, None)
@@ -40,9 +40,6 @@ _CERTAIN = 0.01
 _FALSE_ALARM = 0.005
 #: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
 _REFUTED, _BEYOND_DOUBT = 100, 10
-#: An error that all channels share, such as a tilt, leaves all their bars at once. So two bars cover three of its
-#: standard deviations.
-_SHARED_REACH = 1.5
 #: In standard errors: the least shading that is no chance.
 _SHADED = 4
 #: A source's flaws count as at most this many times those of the clearest source.
@@ -286,17 +283,21 @@ class JointModel:
         moved = replace(fit, bands=bands, scenes=tuple(scenes), slowness=fit.slowness * np.exp(share * steps[0]))
         return moved, self.evidence.lines + share * line_step
 
-    def line_covariance(self, posterior: Posterior, reach: float = 1.0) -> Array:
+    def line_covariance(self, posterior: Posterior, widened: bool = False) -> Array:
         """Return the covariance (Q, 4, 4) of the lines, against the references or else against the channels' mean.
 
-        The errors that the channels share count `reach` times.
+        It is `widened` where so few patterns make up the error that all channels may leave their bars at once.
         """
-        scaled = reach * posterior.loadings * posterior.deviations[:, None]
+        scaled = posterior.loadings * posterior.deviations[:, None]
         shared = self.local(scaled)[:, _LINE] + self.others[:, None, None] * scaled[self._offsets]
         own = posterior.own.swapaxes(1, 2).reshape(self.size, self.width, -1)[:, _LINE]
         own = own * self.local(posterior.deviations)[:, _LINE, None]
         if self.others.all():
             shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0) * (self.blocks == 1)
+        if widened:
+            middle = line_shapes(self.evidence.fit.ramp).mean(axis=0)
+            reaches = [joint_reach(part @ shared, power(part @ own).sum(axis=1)) for part in (middle.real, middle.imag)]
+            shared = shared * np.repeat(reaches, 2)[:, None]
         return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
 
     def restrained(self, posterior: Posterior) -> Posterior:
@@ -354,7 +355,7 @@ class JointModel:
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
         doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
-        covariance = self.line_covariance(wide, _SHARED_REACH) + doubts @ doubts.swapaxes(1, 2)
+        covariance = self.line_covariance(wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]
         logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))

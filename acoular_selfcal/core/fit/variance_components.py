@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
-from ..arrays import Array, robust_variance
+from ..arrays import Array, ratio, robust_variance
 
 #: The component of an unknown whose prior is just its scale.
 FIXED = -1
@@ -21,6 +21,8 @@ _TOLERANCE = 0.02
 _MOST_STEPS, _OUTLIER_ROUNDS = 25, 2
 #: In standard deviations: the point at which `raised` matches the tails, passed once in a thousand.
 _FAR_TAIL = 3.3
+#: The share of the runs in which most channels may be outside their bars.
+_ALL_OUTSIDE = 0.001
 #: The data say nothing of an unknown whose prior variance they reduce by less than this share.
 _UNDETERMINED = 1e-3
 
@@ -192,6 +194,18 @@ def raised(posterior: Posterior, most: float) -> Array:
     """
     variance = np.diag(np.linalg.inv(posterior.curvature))
     return posterior.logs + np.minimum((_FAR_TAIL**2 + 1) / 2 * variance, most * np.sqrt(variance))
+
+
+def joint_reach(loadings: Array, variances: Array) -> float:
+    """Return the factor on error bars with which two of them hold the RMS error of all channels in 999 of 1000 runs.
+
+    The errors have the covariance ``C = L Lᵀ + diag(v)``. Their squares add up to about a χ² whose degrees of
+    freedom are ``tr(C)² / tr(C²)`` (Satterthwaite 1946). The factor is 1.65 for one pattern, and 1 from six on.
+    """
+    shared = (loadings**2).sum(axis=1)
+    squares = ((loadings.T @ loadings) ** 2).sum() + variances @ (2 * shared + variances)
+    freedom = max(float(ratio((shared + variances).sum() ** 2, squares)), 1)
+    return max(float(np.sqrt(chdtri(freedom, _ALL_OUTSIDE) / freedom)) / 2, 1)
 
 
 def _inverse_roots(matrices: Array) -> tuple[Array, float]:

@@ -142,7 +142,7 @@ def offset_finding(recording: Recording, offsets: Offsets) -> Finding:
         text += ' If a single early channel is a loopback of the played signal, mask it instead.'
     if offsets.may_be_scale:
         text += ' An array far larger than stated would look the same, so check the unit of the positions too.'
-    return Finding('recorder_offset', text)
+    return Finding('recorder_offset', text, tuple(recording.numbers[np.concatenate(offsets.groups[1:])].tolist()))
 
 
 def find_loopback(recording: Recording, lags: Array) -> tuple[int, Finding] | None:
