@@ -27,8 +27,8 @@ ALIKE = 0.7
 #: Error of a stated position per axis, in metres: from a circuit board's 0.03 mm to a tape measure's 3 mm.
 POSITION = Spread(0.3e-3, 1.2)
 #: One source cannot show displacements, nor the scattering that acts like them. Where the model has other flaws, as
-#: with any real array, they are taken to be this large.
-UNSEEN_DISPLACEMENT = 1e-3
+#: with any real array, they are taken to be as large as all but one array in twenty keeps them: 2.2 mm.
+UNSEEN_DISPLACEMENT = POSITION.usual * np.exp(1.645 * POSITION.width)
 #: Relative error of the stated speed of sound. In air, 0.2 % is about 1 °C.
 SPEED = Spread(0.002, 1.3)
 #: The tolerance that the speed of sound is reported with where the data say nothing of it: 6 °C.
