@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from ..arrays import Array, ratio
 from ..model.covariance import Field
@@ -25,6 +26,8 @@ _NOTEWORTHY = 0.02
 _GUIDE_ROUNDS, _FULL_ROUNDS = 6, 3
 #: A step is linear enough to be the last if it changes the gains by less than this, RMS, in nepers and radians.
 _LINEAR = 0.03
+#: A step has overshot where it leaves so many times the misfit, and in so many bins to either side.
+_OVERSHOT, _BESIDE = 5.0, 8
 #: Flaws that are smooth over frequency show in no scatter. As for the lines, there is a path's and a channel's, each
 #: taken to be as large as those that do.
 _SMOOTH_FLAWS = 2
@@ -92,12 +95,10 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         # Curves on which several takes agree are kept in full, and only their error bars allow for smooth flaws.
         distrust = 1 if readings.has_witnesses else smooth
         precision /= distrust
-        pooled = [pool(problem.frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
-        curves = pooled[0].curves + 1j * pooled[1].curves
-        lines = fitted_lines(pooled[0].basis @ pooled[0].lines + 1j * pooled[1].basis @ pooled[1].lines, fit.ramp)
-        before, fit = fit, replace(fit, logs=shapes @ lines + curves, fields=readings.fields, unsettled=1)
-        fields, misfit = _settled_fields(fit)
-        model = _joint_model(replace(fit, fields=fields), lines, misfit, inflation, overlap, position_tolerance)
+        before = fit
+        pooled, lines, fit, misfit = _pooled_step(fit, readings, values, precision, overlap)
+        curves = fit.logs - shapes @ lines
+        model = _joint_model(fit, lines, misfit, inflation, overlap, position_tolerance)
         posterior = model.solve(spreads)
         spreads = posterior.logs
         held = model.on_the_grid(posterior)
@@ -143,6 +144,29 @@ def is_far_off(fit: Fit) -> bool:
     band, moved = fit.bands[0], fit.bands[0].space.displacements
     wavelength = band.problem.manifold.speed_of_sound / np.median(band.problem.frequencies)
     return moved is not None and bool(np.linalg.norm(moved, axis=0).max() > wavelength / 4)
+
+
+def _pooled_step(
+    fit: Fit, readings: Readings, values: Array, precision: Array, overlap: float
+) -> tuple[list[Pooled], Array, Fit, Array]:
+    """Pool the (2, F, Q) values. Return that, its lines, the fit at those gains, and its misfit (T, F).
+
+    A scoring step overshoots where a bin hardly determines the gains. Bins that it leaves far worse keep their values.
+    """
+    frequencies, shapes = fit.bands[0].problem.frequencies, line_shapes(fit.ramp)
+    for _ in range(2):
+        pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
+        level, phase = (one.basis @ one.lines for one in pooled)
+        lines = fitted_lines(level + 1j * phase, fit.ramp)
+        logs = shapes @ lines + pooled[0].curves + 1j * pooled[1].curves
+        moved = replace(fit, logs=logs, fields=readings.fields, unsettled=1)
+        fields, misfit = _settled_fields(moved)
+        overshot = misfit.max(axis=0) > _OVERSHOT * readings.misfit.max(axis=0).clip(1)
+        if not (fit.is_broadband and overshot.any()):
+            break
+        overshot = binary_dilation(overshot, iterations=_BESIDE)
+        values = np.where(overshot[:, None], [fit.logs.real, fit.logs.imag], values)
+    return pooled, lines, replace(moved, fields=fields), misfit
 
 
 def _settled_fields(fit: Fit) -> tuple[tuple[Field, ...], Array]:
