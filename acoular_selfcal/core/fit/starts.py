@@ -69,7 +69,7 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     The anchors are the most coherent bins, and so miss those in which an echo cancels its source. If only they fit, the
     search is repeated with every second one replaced by a guide bin that does not.
     """
-    guided = in_guide_bins(fit)
+    guided = in_guide_bins(fit) if fit.is_broadband or search.may_go_on or not fit.is_flawed() else fit
     if not (fit.is_broadband and _misfit(guided) > _MISLED * max(_misfit(fit), 1) and search.may_go_on):
         return fit, guided
     anchors, guides = fit.bands[0].bins, guided.bands[0].bins

@@ -42,6 +42,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         or _mostly_diffuse(fit)
         or (poor_fit(fit, misfit) and (_body_among(notes) or poor_fit(fit, misfit)))
         or _crowded(fit)
+        or _unconfirmed_phases(fit)
     )
 
 
@@ -51,7 +52,6 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         _tones(fit, correction)
         or _within_a_body(correction, notes)
         or fitted_pickup(correction.fit)
-        or _unconfirmed_phases(fit)
         or _too_small(fit)
         or _flow(correction.fit)
         or _misplacement(correction.fit)

@@ -13,6 +13,7 @@ from ..fit.scene import COMPACT
 from ..fit.search import Search
 from ..fit.selection import power_shares
 from ..fit.state import Fit
+from ..fit.trend import without_tilt
 from ..model.manifold import Manifold, Sensors, spherical_waves
 from ..model.phasors import phasors
 from ..problem import Problem
@@ -100,7 +101,17 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
         return Ruling(doubt=undecided([best, *close], 2))
     if not best.is_repairable:
         return named(problem, best)
-    return Ruling(best.delays, notes=(repaired(best, 2),)) if fits_well[best] else Ruling(doubt=unconfirmed(best))
+    if fits_well[best] or _has_found(fit, np.asarray(best.delays)):
+        return Ruling(best.delays, notes=(repaired(best, 2),))
+    return Ruling(doubt=unconfirmed(best))
+
+
+def _has_found(fit: Fit, delays: Array) -> bool:
+    """Whether the fit has found most of these (Q) delays by itself, as far as they are no tilt."""
+    problem = fit.bands[0].problem
+    own = -fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
+    visible, left = without_tilt(np.column_stack([delays, delays - own]), problem.manifold.sensors).std(axis=0)
+    return bool(left < visible / 2)
 
 
 def _odd_channel(fit: Fit, misfit: Misfit) -> list[Rival]:
