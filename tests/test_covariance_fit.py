@@ -3,12 +3,14 @@
 import acoular as ac
 
 import line_arrays
+import measured
 import numpy as np
 import pytest
 import scenes
+from everyday_scenes import ring
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from troubles import Measurement, correlated_sources, judged, line_source, quietly
+from troubles import Measurement, arrays, correlated_sources, judged, line_source, quietly
 
 import acoular_selfcal as sc
 
@@ -155,6 +157,21 @@ def test_correlated_and_extended_sources(scene, share):
     scene(measurement)
     outcome = measurement.run((500, 16000))
     assert (np.array(outcome.after) < share * np.array(outcome.before)).all()
+
+
+def test_an_echo_that_cancels_in_some_bins_is_found_as_correlated():
+    mics, rng = ring(6, 0.06), np.random.default_rng(2)
+    sources, gains = np.array([[-5.0, -5.0], [4.5, 4.5], [1.2, 2.2]]), scenes.drifted(6, rng, 1, 2, 0, 0)
+    samples = scenes.record(mics, sources, rng, gains, 1, 48000, 30, mixing=np.array([[1], [-0.7]]))
+    spectra, steer = scenes.spectra_of(samples, 48000, 512), measured.circle_steering(mics)
+    outcome = judged(quietly(spectra, steer, estimator=sc.CovarianceFit(direct_sound=False)), gains, (1000, 20000))
+    assert outcome.calibration.reliable and outcome.after[0] < outcome.before[0] / 5
+
+
+def test_low_bins_that_correlated_sources_leave_open_do_not_run_off():
+    measurement = Measurement(arrays()['minidsp_uma-16'], 103)
+    correlated_sources(measurement)
+    assert measurement.run((500, 2500)).after[1] < 3
 
 
 @pytest.mark.parametrize('averages', [1, 3, 10])

@@ -137,6 +137,16 @@ def test_all_that_follows_a_slip_is_left_out(slips):
     assert min(slips) - 0.4 < prepared.whole.takes[0].num_samples / RATE <= min(slips)
 
 
+@pytest.mark.parametrize(('array', 'channels', 'seed'), [('uma16', range(8, 16), 1), ('ring8', [3], 2)])
+def test_a_slip_is_found_among_talkers_that_take_turns(array, channels, seed):
+    measurement, channels = scene(seed, array=array, sources='three', sound='bursts'), list(channels)
+    samples = measurement.takes[0]
+    samples[3 * RATE :, channels] = np.roll(samples[:, channels], 5, axis=0)[3 * RATE :]
+    prepared = screened([samples], measurement.stated)
+    assert [finding.code for finding in findings(prepared)][:1] == ['disturbance']
+    assert prepared.whole.takes[0].num_samples <= 3 * RATE or list(prepared.bad) == channels
+
+
 @pytest.mark.parametrize(('limit', 'is_refused'), [(1.5, True), (3.5, False)])
 def test_clipped_counts_of_all_channels_are_refused_unless_it_is_slight(limit, is_refused):
     measurement = scene()

@@ -9,6 +9,7 @@ from acoular_selfcal.core.fit.variance_components import (
     Likelihood,
     Posterior,
     Prior,
+    joint_reach,
     most_probable,
     raised,
     with_outliers,
@@ -108,3 +109,13 @@ def test_raised_spreads_reach_as_far_as_students_t(count):
     expected = stats.t.isf(0.0005, count) / stats.norm.isf(0.0005)
     assert np.exp(raised(posterior, 10) - posterior.logs)[0] == pytest.approx(expected, rel=0.03)
     assert (raised(posterior, 0.5) - posterior.logs)[0] == pytest.approx(0.5 / np.sqrt(2 * count), rel=1e-3)
+
+
+@pytest.mark.parametrize('patterns', [1, 2, 4])
+def test_two_widened_bars_hold_the_rms_error_of_all_but_one_run_in_a_thousand(patterns):
+    rng = np.random.default_rng(0)
+    loadings = np.linalg.qr(rng.normal(size=(16, patterns)))[0]
+    errors = np.linalg.norm(rng.normal(size=(400_000, patterns)) @ loadings.T, axis=1)
+    bar = joint_reach(loadings, np.zeros(16)) * np.linalg.norm(loadings)
+    assert np.mean(errors > 2 * bar) == pytest.approx(0.001, rel=0.2)
+    assert joint_reach(loadings, np.ones(16)) == 1

@@ -171,6 +171,55 @@ def test_channels_out_of_place_are_named_and_the_others_calibrated(order, shift,
     assert everyday_scenes.score(drawn, calibration)['after'] < 1
 
 
+def test_a_mistyped_position_is_told_from_a_scale_where_sources_play_at_once():
+    drawn = measurement('ring8', 'three', seed=2)
+    drawn.told = drawn.stated + 0.05 * np.outer([0, 1, 0], np.arange(8) == 6)
+    calibration = calibrated(drawn)
+    assert (calibration.bad_channels, codes(calibration, 'bad_channel')) == ([6], ['misplaced_channel'])
+    assert everyday_scenes.score(drawn, calibration)['after'] < 2
+
+
+def test_one_source_does_not_delay_matched_sensors_by_what_a_wrong_position_gives():
+    drawn = measurement('cube', 'one', sensors='matched')
+    drawn.told = drawn.stated + 0.004 * np.random.default_rng(1).normal(size=(3, 8))
+    assert_untouched(calibrated(drawn), 'unconfirmed_delays')
+
+
+@pytest.mark.parametrize('seed', [40183, 40220])
+def test_displacements_of_matched_sensors_do_not_become_delays(seed):
+    drawn = everyday_scenes.draw(seed, array='line', sources='three', field='free', sensors='matched', misplaced=1e-3)
+    score = everyday_scenes.score(drawn, calibrated(drawn))
+    assert score['reliable'] and score['after'] < score['before']
+
+
+def test_a_housing_stays_out_of_the_levels_although_all_sources_stand_on_one_side():
+    def body(frequencies, cosines):
+        return np.exp(0.5 * np.outer(frequencies / 5000, cosines))
+
+    drawn = everyday_scenes.draw(
+        30299, body=body, **PLAIN | {'array': 'ring8', 'sources': 'six takes', 'sensors': 'drifted'}
+    )
+    ahead = drawn.sources[0] > 0
+    drawn.takes, drawn.sources = (
+        [take for take, kept in zip(drawn.takes, ahead, strict=True) if kept],
+        drawn.sources[:, ahead],
+    )
+    calibration = calibrated(drawn)
+    band = (calibration.frequencies > 400) & (calibration.frequencies < 5000)
+    cosines = (drawn.sources / np.linalg.norm(drawn.sources, axis=0)).mean(axis=1) @ drawn.stated / drawn.stated.max()
+    shared = scenes.rms_errors(body(calibration.frequencies[band], cosines), np.ones((band.sum(), 8)))[0]
+    assert calibration.reliable and 'scattering_body' in codes(calibration, 'note')
+    assert scenes.rms_errors(calibration.gains[band], drawn.gains(calibration.frequencies[band]))[0] < shared / 3
+
+
+def test_pick_up_is_not_repaired_into_a_wave():
+    drawn, rng = everyday_scenes.draw(30105), np.random.default_rng([30105, 1])
+    assert (drawn.choices['array'], drawn.choices['field']) == ('cube', 'room 0.35 s')
+    rng.uniform()
+    setup_faults.common_pickup(drawn, rng)
+    assert_untouched(calibrated(drawn), 'electrical_pickup')
+
+
 def test_a_shift_is_found_although_silent_channels_were_left_out():
     drawn = measurement('ring6', 'six takes')
     drawn.told = np.hstack([drawn.stated, np.zeros((3, 2))])

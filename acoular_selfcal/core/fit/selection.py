@@ -10,6 +10,8 @@ from .assessment import Batch, degrees_of_freedom
 from .scene import COMPACT
 from .state import Fit, with_tapers
 
+#: A source with less than this share of the power confirms nothing.
+_HEARD = 0.03
 #: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
 _CANCELLING = 3.0
 
@@ -65,6 +67,11 @@ def power_shares(fit: Fit, index: int) -> Array:
     heard = diagonals(model.field.powers) * power(model.steering).sum(axis=1) * (fit.weights[index] > 0)[:, None]
     shares = ratio(heard, heard.sum(axis=1, keepdims=True))
     return ratio((shares**2).sum(axis=0), shares.sum(axis=0))
+
+
+def heard_sources(fit: Fit, index: int) -> int:
+    """Return the number of a take's sources that are strong enough to check the others."""
+    return int(np.sum(power_shares(fit, index) > _HEARD))
 
 
 def cancel_each_other(fit: Fit) -> bool:

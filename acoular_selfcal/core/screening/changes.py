@@ -20,8 +20,6 @@ _LEAST_STEP = 0.7
 _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
 _STRAYS = 0.05
-#: A channel whose lag jumps so often follows two sources by turns.
-_FLICKER = 6
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
 
@@ -41,19 +39,20 @@ class _Step:
 
 def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames after some channels have lost or gained samples."""
-    lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
-    rows, valid = np.arange(len(lags)), valid & _of_one_sound(lags, valid)[:, None]
-    steady = np.flatnonzero([_jumps(lags[own, channel]) < _FLICKER for channel, own in enumerate(valid.T)])
-    # Of several slips, the first is found in the first part of the take.
-    for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if (valid & (np.abs(lags) > 1 - _WHOLE)).any() else ():
-        early = valid & (rows < horizon)[:, None]
-        step = _find_step(lags, early, steady, 1 - _WHOLE) if 2 * len(steady) > recording.count else None
-        if step and _is_slip(recording, arrivals, step, valid, early):
-            break
-    else:
+    lags, heard = arrivals.changes.lags, arrivals.changes.clear & usable
+    if not (heard & (np.abs(lags) > 1 - _WHOLE)).any():
         return []
-    frames = _frames(recording, arrivals, rows >= np.argmax(step.inside), valid[:, step.channels].max(axis=1))
-    return [_slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
+    rows = np.arange(len(lags))
+    for valid in (heard, heard & _of_one_source(lags, heard)[:, None]):
+        # Of several slips, the first is found in the first part of the take.
+        for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if valid.any() else ():
+            early = valid & (rows < horizon)[:, None]
+            step = _find_step(lags, early, np.arange(recording.count), 1 - _WHOLE)
+            if step and _is_slip(recording, arrivals, step, valid, early):
+                after, known = rows >= np.argmax(step.inside), valid[:, step.channels].max(axis=1)
+                frames = _frames(recording, arrivals, after, known)
+                return [_slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
+    return []
 
 
 def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
@@ -142,16 +141,20 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     return found
 
 
-def _jumps(lags: Array) -> int:
-    return int(np.sum(np.abs(np.diff(lags)) > 1 - _WHOLE))
+def _of_one_source(lags: Array, valid: Array) -> Array:
+    """Mark the excerpts that show a slip best where sources take turns, and so make the (S, Q) lags jump too.
 
-
-def _of_one_sound(lags: Array, valid: Array) -> Array:
-    """Mark the most excerpts whose (S, Q) lags differ by whole samples alone. In the rest, other sources are louder."""
-    differences, compared = lags[:, None] - lags, valid[:, None] & valid
-    strays = (np.abs(differences - differences.round()) > _WHOLE) & compared
-    alike = (strays.sum(axis=2) <= _STRAYS * compared.sum(axis=2)) & compared.any(axis=2)
-    return alike[np.argmax(alike.sum(axis=1))]
+    Those of one source are all alike before it and all alike after it, and differ by one whole number in between.
+    """
+    differences = np.where(valid[:, None] & valid, lags[:, None] - lags, 0)
+    is_heard = valid.mean(axis=1) > _MOSTLY
+    alike = (np.abs(differences) < 2 * _WHOLE).all(axis=2) & is_heard & is_heard[:, None]
+    sizes = np.take_along_axis(differences, np.abs(differences).argmax(axis=2)[..., None], axis=2).round()
+    is_step = (np.minimum(np.abs(differences), np.abs(differences - sizes)) < 2 * _WHOLE).all(axis=2) & ~alike
+    first, last = alike.argmax(axis=1), len(alike) - alike[:, ::-1].argmax(axis=1)
+    support = np.minimum.outer(*[alike.sum(axis=1)] * 2) * is_step * (last[:, None] <= first)
+    before, after = np.unravel_index(support.argmax(), support.shape)
+    return (alike[before] | alike[after]) & (support.max() >= _FOR_A_LEVEL)
 
 
 def _slip(channel: int, frames: Array, size: float) -> Spoilt:

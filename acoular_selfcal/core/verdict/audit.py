@@ -9,6 +9,8 @@ from ..fit.state import Fit
 from ..limits import ORDINARY_DELAY
 
 _MOST_BINS = 24
+#: Where the typical channel of a few bins misses by more than this share, some pair suits a swap by chance.
+_LOOSE = 0.1
 
 
 def late_samples(fit: Fit) -> Array:
@@ -29,7 +31,7 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(0.02, 4 * typical)
     suspects = np.flatnonzero(delayed | strange)
-    if not len(suspects) or strange.sum() > size / 3:
+    if not len(suspects) or strange.sum() > size / 3 or (typical > _LOOSE and not fit.is_broadband):
         return {}
 
     named: dict[int, Finding] = {}

@@ -8,6 +8,8 @@ from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
 from ..fit.lines import fitted_lines, line_shapes
 from ..fit.misfit import Misfit
+from ..fit.scene import COMPACT
+from ..fit.selection import heard_sources
 from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..problem import Problem
@@ -93,10 +95,15 @@ def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
 
 def _crowded(fit: Fit) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
-    size, scene = fit.logs.shape[1], min((one for one in fit.scenes if one.count), key=lambda one: one.count)
-    # Beside a diffuse field, the search stops at half as many, and that field may be the sources that it left.
-    count, most = scene.count - scene.num_known, max(size // 2, 4) if scene.diffuse else size
-    if count < max(min(most, size - 1), 2) or not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+    size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
+    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+        return None
+    count, index = min((heard_sources(fit, index) - fit.scenes[index].num_known, index) for index in takes)
+    scene, most = fit.scenes[index], max(size - 1, 2)
+    if scene.diffuse or not fit.is_broadband:
+        # Fewer are too many in a few bins, and beside a diffuse field, which may be the sources that were left out.
+        most = min(most, max(min(size // 2, COMPACT if scene.correlated and not fit.is_broadband else size), 4))
+    if count < most:
         return None
     return Finding(
         'too_many_sources',
@@ -125,6 +132,8 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
+    if _disagreement(correction):
+        return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)

@@ -165,7 +165,10 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
         values += step * [*[1] * rank, iteration > 0]
         values[..., rank] = np.where(is_movable[:, rank], values[..., rank].clip(0, 0.8 / radius), values[..., rank])
 
-    bending = centred(squares - lead**2)[0].std(axis=1).mean() / 2 * width[0, 0] * np.sqrt(ways.shape[2])
-    unknowns = is_free.mean() * rank + is_movable[:, rank].mean() * bending**2 / (bending**2 + noise**2)
-    costs = 2 * np.log1p(surprises**2 / 3).sum(axis=(1, 2)) * min(_INDEPENDENT_TAKES / len(is_free), 1)
+    # How many times the noise a usual change of range bends each set-up's arrivals: the price of that freedom.
+    bending = 1 + (centred(squares - lead**2).std(axis=2).mean(axis=1) / 2 * width[:, 0] / noise) ** 2 * ways.shape[2]
+    unknowns = is_free.mean() * rank + is_movable[:, rank].mean() * (1 - 1 / bending[0])
+    costs = 2 * np.log1p(surprises**2 / 3).sum(axis=(1, 2))
+    costs += is_movable[:, rank].sum() * np.log(bending / bending[0]).clip(0) / 2
+    costs *= min(_INDEPENDENT_TAKES / len(is_free), 1)
     return residuals / manifold.speed_of_sound, cosines @ axes.T, costs, float(unknowns)

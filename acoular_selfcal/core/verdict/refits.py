@@ -11,7 +11,7 @@ from ..fit.misfit import Misfit, misfit_of
 from ..fit.scan import Scanner
 from ..fit.scene import COMPACT
 from ..fit.search import Search
-from ..fit.selection import power_shares
+from ..fit.selection import heard_sources
 from ..fit.state import Fit
 from ..fit.trend import without_tilt
 from ..model.manifold import Manifold, Sensors, spherical_waves
@@ -35,8 +35,8 @@ _WORTH_A_FIT = 0.03
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
 _LARGE_DELAYS = 2.5
-#: A source with less than this share of the power confirms nothing, nor do sources with fewer channels each.
-_WITNESS, _CHANNELS_PER_WITNESS = 0.03, 3
+#: Sources with fewer channels each than this fit anything, and confirm nothing.
+_CHANNELS_PER_WITNESS = 3
 #: Without the channel in question, two more channels than sources must remain.
 _SPARE_CHANNELS = 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
@@ -53,6 +53,8 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
+    if fit.is_flawed() and (doubt := simultaneous(problem)):
+        return Ruling(doubt=doubt)
     misfit = misfit_of(fit)
     is_suspect = misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
     if is_suspect and (ruling := _by_refits(fit, misfit, search)):
@@ -72,7 +74,7 @@ def has_witnesses(fit: Fit) -> bool:
     is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS > fit.logs.shape[1]
     if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > _GOOD_FIT / 2:
         return False
-    return bool(np.sort(power_shares(fit, 0))[-2] > _WITNESS)
+    return heard_sources(fit, 0) > 1
 
 
 def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
@@ -81,7 +83,9 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
     costs = {STATED: _cost(fit, misfit, patterns)}
     arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
     shortlist = _shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]
-    for number, rival in enumerate(shortlist + _odd_channel(fit, misfit) * bool(shortlist)):
+    if shortlist and not any(rival.drops for rival in shortlist):
+        shortlist += _odd_channel(fit, misfit)
+    for number, rival in enumerate(one for one in shortlist if not one.drops or _has_spare_channels(fit)):
         if number and not search.may_go_on:
             break
         first = empty_fit(changed(problem, rival))
@@ -92,8 +96,6 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
             costs[rival] = _cost(trial, left, patterns) - np.log(rival.odds)
             fits_well[rival] = left.typical < _GOOD_FIT
     best, *others = sorted(costs, key=costs.__getitem__)
-    if arrivals and not fits_well.get(best) and (doubt := simultaneous(problem, arrivals)):
-        return Ruling(doubt=doubt)
     if best is STATED or costs[best] > costs[STATED] - _MARGIN:
         return None
     close = [one for one in others if costs[one] < costs[best] + _MARGIN and not same_outcome(problem, one, best)]
@@ -114,11 +116,13 @@ def _has_found(fit: Fit, delays: Array) -> bool:
     return bool(left < visible / 2)
 
 
+def _has_spare_channels(fit: Fit) -> bool:
+    return fit.is_broadband and fit.logs.shape[1] >= max(scene.count for scene in fit.scenes) + _SPARE_CHANNELS
+
+
 def _odd_channel(fit: Fit, misfit: Misfit) -> list[Rival]:
-    """Return the misplacement of the channel that fits worst, if the others are enough to check the sources."""
+    """Return the misplacement of the channel that fits worst."""
     problem, worst = fit.bands[0].problem, np.argmax(misfit.per_channel[1], keepdims=True)
-    if not fit.is_broadband or fit.logs.shape[1] < max(scene.count for scene in fit.scenes) + _SPARE_CHANNELS:
-        return []
     (rival,) = rivals.misplacements(problem, worst)
     # Its delay is the part of the error that all sources share, and so the least that it can be.
     late = abs(fit.lines[2, worst[0]] - np.median(fit.lines[2])) / (2 * np.pi * problem.frequencies[-1])
@@ -193,8 +197,8 @@ def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) ->
         ranking = rank(problem, arrivals, strictly=False)
         least = min(_WORTH_A_FIT, *(one.probability for one in ranking if one.rival is STATED))
         likely = [_supported(problem, one) for one in ranking if one.probability > least and one.rival is not STATED]
-        # A channel that is out of place shows better in the fit, and passes for a fractional delay here.
-        better = [one for one in likely if not (one.drops or one.is_fractional)]
+        # To one source, a channel that is out of place passes for a fractional delay.
+        better = [one for one in likely if not one.is_fractional]
         return found + [one for one in better if one.code not in ('wrong_unit', 'conjugated_spectra')]
     return found + _best_shift(problem, scanner)
 
