@@ -171,6 +171,12 @@ def test_channels_out_of_place_are_named_and_the_others_calibrated(order, shift,
     assert everyday_scenes.score(drawn, calibration)['after'] < 1
 
 
+def test_near_sources_show_a_multiplexer_that_only_tilts_a_line():
+    drawn = everyday_scenes.draw(30218, array='line', sources='six takes')
+    setup_faults.delay(drawn, -np.arange(drawn.stated.shape[1]) / drawn.stated.shape[1])
+    assert_untouched(calibrated(drawn), 'converter_delays')
+
+
 def test_a_mistyped_position_is_told_from_a_scale_where_sources_play_at_once():
     drawn = measurement('ring8', 'three', seed=2)
     drawn.told = drawn.stated + 0.05 * np.outer([0, 1, 0], np.arange(8) == 6)
