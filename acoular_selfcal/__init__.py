@@ -9,6 +9,7 @@ from .blocks.estimators import CovarianceFit
 from .blocks.geometry.grids import AngularSector, DirectionGrid
 from .blocks.geometry.identifiability import check_identifiability, cramer_rao_bound
 from .blocks.geometry.sensors import VectorSensorGeom
+from .blocks.geometry.sphere import RigidSphereSteeringVector
 from .blocks.geometry.steering import AVSSteeringVector, PlaneWaveSteeringVector
 from .blocks.paper_estimators import CoarraySDP, ElementSpace, PaulrajKailath, SparseTLS, WeissFriedlander
 from .blocks.samples import CalibratedSamples
@@ -50,6 +51,7 @@ __all__ = [
     'GainErrors',
     'PaulrajKailath',
     'PlaneWaveSteeringVector',
+    'RigidSphereSteeringVector',
     'SelfCalWarning',
     'SelfCalibratedSpectra',
     'SparseTLS',

@@ -14,6 +14,7 @@ from ..core import pipeline
 from ..core.arrays import Array
 from ..core.limits import check_num_sources
 from ..core.model.directions import normalised
+from ..core.model.sphere import check_outside
 from ..core.problem import Problem, Take, no_progress
 from ..core.screening.csm import check_autopowers
 from ..version import __version__
@@ -55,7 +56,7 @@ class Job:
     @property
     def settings(self) -> dict[str, Any]:
         """How the calibration is made."""
-        steer, first = self.block.steer, self.recordings[0]
+        steer, first, sphere = self.block.steer, self.recordings[0], self.manifold.sphere
         return {
             'version': __version__,
             'estimator': self.block.estimator.settings,
@@ -67,6 +68,7 @@ class Job:
             'num_channels_total': self.numbering.total,
             'positions_total': steer.mics.pos_total.tolist(),
             'steering': type(steer).__name__,
+            **({'sphere': {'center': sphere.centre[:, 0].tolist(), 'radius': sphere.radius}} if sphere else {}),
             'environment': type(steer.env).__name__,
             'speed_of_sound': steer.env.c,
             'mach': None if (mach := mach_vector(steer.env)) is None else mach.tolist(),
@@ -186,4 +188,5 @@ class Job:
             return normalised(points)
         if (points[:, :, None] == self.manifold.sensors.positions[:, None]).all(axis=0).any():
             raise ValueError('One of the known_sources lies on a sensor. Check its position.')
+        check_outside(self.manifold.sphere, points, 'known_sources')
         return points

@@ -44,6 +44,11 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         'such as tub_vogel64; required, except for a single vector sensor',
     )
     values.add_geometry_reading(array)
+    array.add_argument(
+        '--sphere',
+        action='store_true',
+        help='the microphones sit on a hard sphere, whose centre and radius follow from their positions',
+    )
     values.add_channels(array, '--invalid-channels', 'channels to mask')
     values.add_channels(array, '--reference-channels', 'channels known to be right (default: the mean of all is)')
 
@@ -119,7 +124,7 @@ def read_scene(arguments: argparse.Namespace) -> Scene:
             problem = 'is masked' if channel < total else f'does not exist: the array has the channels 0 to {total - 1}'
             raise ValueError(f'The reference channel {channel} {problem}.')
     speed = arguments.speed_of_sound or _USUAL_SPEED
-    steer = steering_vector(mics, _grid(arguments, mics, speed), speed)
+    steer = steering_vector(mics, _grid(arguments, mics, speed), speed, arguments.sphere)
     if arguments.mach is not None:
         if len(arguments.mach) not in (1, 3):
             raise ValueError('--mach takes one number for a flow along +x, or three for x, y and z.')

@@ -111,6 +111,8 @@ def _geometry(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     refined, std = positions.copy(), np.zeros(positions.shape)
     if estimate.displacements is not None:
         refined[:, prepared.channels] += estimate.displacements
+        if (sphere := prepared.whole.manifold.sphere) is not None:
+            refined = sphere.slid(positions, refined)
         std[:, prepared.channels] = estimate.displacement_std
         # The channels of a vector sensor share one place, also those that were left out.
         together = prepared.whole.manifold.sensors.distances[:, prepared.channels] == 0

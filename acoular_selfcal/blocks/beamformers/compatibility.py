@@ -24,21 +24,21 @@ def calling_beamformer(frame: FrameType, *methods: str) -> Any:
     return None
 
 
-def vet(beamformer: Any, sensors: Sensors, far_field: bool) -> None:
+def vet(beamformer: Any, sensors: Sensors, is_delay_only: bool) -> None:
     """Raise if the beamformer cannot use such a steering vector, and warn if its results are off."""
     is_time_domain = isinstance(beamformer, ac.BeamformerTime)
     if not is_time_domain and not has_acoulars_algorithm(beamformer):
         return
     names = f'{type(beamformer).__name__} with {type(beamformer.steer).__name__}'
-    if refusal := _refusal(beamformer, sensors, far_field):
+    if refusal := _refusal(beamformer, sensors, is_delay_only):
         raise ValueError(f'{names} cannot be right: {refusal}.')
     if doubt := _doubt(beamformer, sensors):
         warn_user(f'{names} {doubt}.')
 
 
-def _refusal(beamformer: Any, sensors: Sensors, far_field: bool) -> str | None:
+def _refusal(beamformer: Any, sensors: Sensors, is_delay_only: bool) -> str | None:
     own_model = ac.BeamformerGridlessOrth | ac.BeamformerTimeTraj | ac.BeamformerCleant
-    if isinstance(beamformer, own_model) or (isinstance(beamformer, ac.BeamformerTime) and not far_field):
+    if isinstance(beamformer, own_model) or (isinstance(beamformer, ac.BeamformerTime) and not is_delay_only):
         return (
             'it bypasses the steering vector, with its own model of microphones and nearby sources. '
             'Use BeamformerAVS and its peaks, or acoular.SteeringVector if that model fits'

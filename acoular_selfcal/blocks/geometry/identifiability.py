@@ -14,6 +14,7 @@ from ...core.model.directions import normalised, unit_vectors
 from ...core.model.identifiability import design_frequency
 from ...core.model.manifold import Manifold
 from ...core.model.solvability import Identifiability, assess
+from ...core.model.sphere import check_outside
 from ..messages import name_channels
 from ..recordings import geometry_numbering
 from .manifold import manifold_of
@@ -162,7 +163,10 @@ def _points(manifold: Manifold, given: ArrayLike, name: str) -> Array:
     if points.ndim not in (1, 2) or len(points) != 3 or not np.isfinite(points).all():
         raise ValueError(f'{name} must hold finite x, y and z as three rows, with a column for each source.')
     points = points.reshape(3, -1)
-    return normalised(points) if manifold.far_field else points
+    if manifold.far_field:
+        return normalised(points)
+    check_outside(manifold.sphere, points, name)
+    return points
 
 
 def _references(manifold: Manifold, channels: Sequence[int]) -> list[int]:

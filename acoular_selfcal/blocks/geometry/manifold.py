@@ -16,6 +16,7 @@ from ...core.model.manifold import Manifold, Response, Sensors
 from .grids import DirectionGrid, LooseDirections
 from .propagation import FOREIGN_CODE, mach_vector, plane_response, spherical_response
 from .sensors import sensors_of
+from .sphere import RigidSphereSteeringVector
 from .steering import ModelSteeringVector
 
 
@@ -41,7 +42,8 @@ def manifold_of(steer: ac.SteeringVector | None) -> Manifold:
             # Ray tracing covers the first points it is asked for, so these must be the whole grid.
             _ = steer.rm, steer.r0
         response = spherical_response(sensors, steer.env, steer.ref)
-    return Manifold(sensors, points, far_field, steer.env.c, response)
+    sphere = steer._sphere if isinstance(steer, RigidSphereSteeringVector) else None
+    return Manifold(sensors, points, far_field, steer.env.c, response, sphere)
 
 
 def steering_content(steer: ac.SteeringVector | None, frequencies: Array) -> list[Any]:

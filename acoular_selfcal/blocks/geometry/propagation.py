@@ -48,8 +48,7 @@ def plane_response(sensors: Sensors, env: ac.Environment) -> Response:
 
 def spherical_response(sensors: Sensors, env: ac.Environment, ref: Array | float) -> Response:
     """Return the response to monopoles, with levels referred to a point or a distance, as in `SteeringVector.ref`."""
-    if np.isscalar(ref) and not ref:
-        raise ValueError('The reference distance steer.ref must be greater than 0, or a position.')
+    check_reference(ref)
     mach = mach_vector(env)
     at_rest = mach is not None and not mach.any()
     if sensors.has_velocity and not at_rest:
@@ -60,6 +59,12 @@ def spherical_response(sensors: Sensors, env: ac.Environment, ref: Array | float
             stacklevel=2,
         )
     return partial(_monopoles, sensors, env.c, None if at_rest else copy.copy(env), copy.copy(ref))
+
+
+def check_reference(ref: Array | float) -> None:
+    """Refuse a reference distance of zero."""
+    if np.isscalar(ref) and not ref:
+        raise ValueError('The reference distance steer.ref must be greater than 0, or a position.')
 
 
 def _uniform_mach(env: ac.Environment) -> Array:

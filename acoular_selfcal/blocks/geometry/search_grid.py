@@ -12,6 +12,7 @@ from ...core.limits import check_grid
 from ...core.model.manifold import Sensors
 from .grids import DirectionGrid, LooseDirections
 from .sensors import VectorSensorGeom, sensors_of
+from .sphere import RigidSphereSteeringVector
 from .steering import AVSSteeringVector, PlaneWaveSteeringVector
 
 #: The grid takes two steps per beamwidth up to this frequency, as far as `MOST_POINTS` allow.
@@ -27,9 +28,11 @@ _SHALLOW = 0.3
 _ALIGNED = np.cos(np.radians(20))
 
 
-def steering_vector(mics: ac.MicGeom, grid: ac.Grid, speed_of_sound: float) -> ac.SteeringVector:
+def steering_vector(mics: ac.MicGeom, grid: ac.Grid, speed_of_sound: float, sphere: bool = False) -> ac.SteeringVector:
     """Return the kind of steering vector that suits the sensors and the grid, with levels at the array's centre."""
-    if isinstance(mics, VectorSensorGeom):
+    if sphere:
+        kind = RigidSphereSteeringVector
+    elif isinstance(mics, VectorSensorGeom):
         kind = AVSSteeringVector
     else:
         kind = PlaneWaveSteeringVector if isinstance(grid, DirectionGrid) else ac.SteeringVector

@@ -20,11 +20,11 @@ from .propagation import mach_vector, plane_response, spherical_response, wave_v
 from .sensors import sensors_of
 
 # The arrays themselves are listed because Acoular's digests miss changes in the middle of long ones.
-_MODEL = ['env.digest', 'grid.digest', f'grid.{GRID_POINTS}?', 'mics.digest', 'mics.pos_total', STEERING_REFERENCE]
+MODEL_TRAITS = ['env.digest', 'grid.digest', f'grid.{GRID_POINTS}?', 'mics.digest', 'mics.pos_total', STEERING_REFERENCE]
 
 
 class ModelSteeringVector(ac.SteeringVector):
-    """What the two steering vectors share: a response that is valid off the grid too."""
+    """What our steering vectors share: a response that is valid off the grid too."""
 
     #: Whether the grid holds directions. (read-only)
     far_field = Property()
@@ -35,26 +35,30 @@ class ModelSteeringVector(ac.SteeringVector):
     r0 = Property()
 
     #: A unique identifier for the steering vector, based on its content. (read-only)
-    digest = Property(depends_on=['steer_type', *_MODEL])
+    digest = Property(depends_on=['steer_type', *MODEL_TRAITS])
 
     #: The same without `steer_type`, for inverse methods. (read-only)
-    inv_digest = Property(depends_on=_MODEL)
+    inv_digest = Property(depends_on=MODEL_TRAITS)
 
-    _sensors = Property(depends_on=_MODEL)
-    _points = Property(depends_on=_MODEL)
-    _response = Property(depends_on=_MODEL)
+    _sensors = Property(depends_on=MODEL_TRAITS)
+    _points = Property(depends_on=MODEL_TRAITS)
+    _response = Property(depends_on=MODEL_TRAITS)
     _steer_funcs_time = Property()
 
     def __getattribute__(self, name: str) -> Any:
         # Some of Acoular's beamformers never call a method of their steering vector, but all read its geometry.
         if name == 'mics' and (beamformer := calling_beamformer(sys._getframe(1), CHANNEL_CHECK, 'result')):
-            vet(beamformer, self._sensors, self.far_field)
+            vet(beamformer, self._sensors, self._is_delay_only())
         return super().__getattribute__(name)
 
     def transfer(self, f: float, ind: Any = None) -> Array:
         """Return the transfer functions (points, channels) at one frequency, of all grid points or those in `ind`."""
         points = self._points if ind is None else self._points[:, ind].reshape(3, -1)
         return self._response(np.array([f], dtype=float), points)[0]
+
+    def _is_delay_only(self) -> bool:
+        """Whether `rm` and the weights at 0 Hz describe the response, which is all that `BeamformerTime` reads."""
+        return bool(self.far_field)
 
     def _get_far_field(self) -> bool:
         return isinstance(self.grid, DirectionGrid)

@@ -10,6 +10,7 @@ from scipy.special import spherical_jn
 
 from ..arrays import Array
 from .phasors import phasors
+from .sphere import Sphere
 
 #: Maps frequencies (F) and points (3, N) to transfer functions (F, N, Q).
 Response = Callable[[Array, Array], Array]
@@ -118,6 +119,8 @@ class Manifold:
     speed_of_sound: float
     #: Valid off the grid too. It may give NaN where the environment knows no path.
     response: Response
+    #: The hard sphere that carries the microphones, which `response` includes. None for an open array.
+    sphere: Sphere | None = None
 
     @classmethod
     def of_plane_waves(cls, sensors: Sensors, directions: Array, speed_of_sound: float = 343.0) -> 'Manifold':
@@ -137,7 +140,10 @@ class Manifold:
 
     def coherence(self, frequencies: Array) -> Array:
         """Return the cross-spectra (F, Q, Q) of a unit diffuse field."""
-        return diffuse_coherence(self.sensors, self.speed_of_sound, np.asarray(frequencies, dtype=float))
+        frequencies = np.asarray(frequencies, dtype=float)
+        if self.sphere is not None:
+            return self.sphere.coherence(self.sensors.positions, self.speed_of_sound, frequencies)
+        return diffuse_coherence(self.sensors, self.speed_of_sound, frequencies)
 
     def select(self, channels: Array) -> 'Manifold':
         """Return the manifold of the given channels alone."""

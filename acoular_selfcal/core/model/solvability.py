@@ -136,7 +136,8 @@ def assess(
         coarray_unknowns=2 * count + 2 * (channels - 1),
         coarray=lags,
         weights=weights,
-        redundancy_rank=redundancy_rank(manifold.sensors),
+        # On a sphere, equal separations do not give equal cross-spectra.
+        redundancy_rank=redundancy_rank(manifold.sensors) if manifold.sphere is None else 0,
     )
 
 

@@ -1,6 +1,7 @@
 """Departures from a stated manifold: a source at a finite range on a grid of directions, and displaced sensors.
 
-Both are factors on the stated response, so they serve any steering vector. They are exact in still air.
+Both are factors on the stated response, so they serve any steering vector. They are exact in still air, for an open
+array and on a hard sphere.
 """
 
 import numpy as np
@@ -8,6 +9,10 @@ import numpy as np
 from ..arrays import Array
 from .manifold import Manifold
 from .phasors import phasors
+from .sphere import Sphere
+
+#: In radii: the step of the central differences on a sphere, whose error is (ka × step)² / 6.
+_STEP = 1e-5
 
 
 def bearings(manifold: Manifold, points: Array, inverse_ranges: Array) -> tuple[Array, Array]:
@@ -32,6 +37,10 @@ def refined_steering(
     if not is_curved and displacements is None:
         return waves
     sensors, speed = manifold.sensors, manifold.speed_of_sound
+    if (sphere := manifold.sphere) is not None:
+        stated = _on_sphere(manifold, sphere, frequencies, points, 0 * inverse_ranges, sensors.positions)
+        moved = sensors.positions if displacements is None else sensors.positions + displacements
+        return waves / stated * _on_sphere(manifold, sphere, frequencies, points, inverse_ranges, moved)
     towards, nearness = bearings(manifold, points, inverse_ranges)
     detours, levels = np.zeros(nearness.shape), np.ones(nearness.shape)
     if is_curved:
@@ -52,3 +61,35 @@ def refined_steering(
     factors *= levels
     factors *= waves
     return factors
+
+
+def displacement_slopes(manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array) -> Array:
+    """Return what a metre of a channel's displacement adds to its log response, (F, Q, N, 3).
+
+    In the open that is ``(1 / r + jk)`` times the unit vector to the source. On a sphere it lies along the surface.
+    """
+    if (sphere := manifold.sphere) is None:
+        towards, nearness = bearings(manifold, points, inverse_ranges)
+        along = nearness.T + 2j * np.pi / manifold.speed_of_sound * frequencies[:, None, None]
+        return along[..., None] * towards.T
+    positions, step = manifold.sensors.positions, _STEP * sphere.radius
+    probes = np.hstack([positions + sign * step * axis[:, None] for sign in (1, -1) for axis in np.eye(3)])
+    ahead, behind = np.split(_on_sphere(manifold, sphere, frequencies, points, inverse_ranges, probes), 2, axis=2)
+    return (np.log(ahead / behind) / (2 * step)).reshape(*ahead.shape[:2], 3, -1).transpose(0, 3, 1, 2)
+
+
+def _on_sphere(
+    manifold: Manifold, sphere: Sphere, frequencies: Array, points: Array, inverse_ranges: Array, positions: Array
+) -> Array:
+    """Return the response (F, N, Q) at the positions, up to a factor that depends on neither them nor the range."""
+    speed = manifold.speed_of_sound
+    if not manifold.far_field:
+        return sphere.monopoles(positions, speed, 1.0, frequencies, points)
+    # Direction and range count from the middle of the array, which on a part of a sphere is not the centre.
+    offset = manifold.sensors.positions.mean(axis=1, keepdims=True) - sphere.centre
+    towards = points + inverse_ranges * offset
+    stretch = np.maximum(np.linalg.norm(towards, axis=0), 1e-12)
+    detours = (2 * offset[:, 0] @ points + inverse_ranges * np.sum(offset**2)) / (1 + stretch)
+    waves = sphere.pressure(positions, speed, frequencies, towards / stretch, inverse_ranges / stretch)
+    waves *= (phasors(frequencies, detours / speed) / stretch)[..., None]
+    return waves

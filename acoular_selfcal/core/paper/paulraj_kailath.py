@@ -34,7 +34,9 @@ def solve_paulraj_kailath(problem: Problem, weighted: bool = False) -> Estimate:
 
 
 def require_distant_sources(problem: Problem, name: str) -> None:
-    """Refuse a grid of points, for which equal separations do not give equal cross-spectra."""
+    """Refuse a grid of points and a sphere, for which equal separations do not give equal cross-spectra."""
+    if problem.manifold.sphere is not None:
+        raise ValueError(f'{name} needs an open array. Use CovarianceFit for microphones on a sphere.')
     if not problem.manifold.far_field:
         raise ValueError(f'{name} needs distant sources. Use a DirectionGrid, or CovarianceFit for near ones.')
 
