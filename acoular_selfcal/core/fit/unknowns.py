@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, power, ratio
+from ..model.wavefronts import displacement_slopes
 from . import priors
 from .lines import COEFFICIENTS, fitted_lines
 from .scene import ELEVATION, RANGE, Space
@@ -55,7 +56,6 @@ class Coordinates:
         size, count = fit.logs.shape[1], len(weakness)
         nodes = np.unique(np.linspace(len(fit.ramp) / _NODES / 2, len(fit.ramp) - 1, _NODES).astype(int))
         frequencies, ramp = fit.bands[0].problem.frequencies[fit.bands[0].bins[nodes]] * fit.slowness, fit.ramp[nodes]
-        wavenumbers = 2 * np.pi * frequencies / space.manifold.speed_of_sound
         movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths}
         #: What a unit step adds to the paths, (Q, 4, S, M); and a metre of each channel's displacement, (Q, 4, S, 3).
         self.effects = np.zeros((size, COEFFICIENTS, count, 1 + sum(len(axes) for axes, _ in movable.values())))
@@ -71,9 +71,8 @@ class Coordinates:
             self.columns[index] = sum(map(len, kinds)) + np.arange(len(axes))
             targets = np.append(self.columns[index], np.zeros(scene.count, int))
             self.effects[:, :, own[owners], targets] = fitted_lines(logs, ramp).swapaxes(0, 1)
-            towards, nearness = space.bearings(scene.positions)
-            along = fitted_lines(nearness.T + 1j * wavenumbers[:, None, None], ramp).swapaxes(0, 1)
-            self.displacement_effects[:, :, own] = along[..., None] * towards.T[:, None]
+            along = displacement_slopes(space.manifold, frequencies, *space.located(scene.positions))
+            self.displacement_effects[:, :, own] = fitted_lines(along, ramp).swapaxes(0, 1)
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
