@@ -19,3 +19,11 @@ def fitted_lines(logs: Array, ramp: Array) -> Array:
     return np.tensordot(
         np.linalg.pinv(np.vstack([shapes.real, shapes.imag])), np.concatenate([logs.real, logs.imag]), 1
     )
+
+
+def weighted_lines(logs: Array, ramp: Array, weights: Array) -> Array:
+    """Like `fitted_lines`, by least squares with weights that broadcast against the logarithms."""
+    shapes, weights = line_shapes(ramp).conj(), np.broadcast_to(weights, logs.shape)
+    normal = np.tensordot(weights, (shapes[:, :, None] * shapes.conj()[:, None]).real, (0, 0))
+    pulls = np.tensordot(weights * logs, shapes, (0, 0)).real
+    return np.moveaxis((np.linalg.pinv(normal, hermitian=True) @ pulls[..., None])[..., 0], -1, 0)

@@ -9,15 +9,15 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..model.wavefronts import displacement_slopes
 from . import priors
-from .lines import COEFFICIENTS, fitted_lines
+from .lines import COEFFICIENTS, weighted_lines
 from .scene import ELEVATION, RANGE, Space
 from .state import Fit
 from .variance_components import FIXED
 
 #: The variance components. Those of sensors, flaws and trends have one for each coefficient of a line.
 SENSOR, FLAW, TREND = (np.arange(COEFFICIENTS) + start * COEFFICIENTS for start in range(3))
-#: The geometry's effect on the lines is worked out at this many frequencies.
-_NODES = 5
+#: The geometry's effect on the lines is worked out at this many frequencies, since behind a body it ripples.
+_NODES = 32
 #: A source whose paths are this many times less certain than the best of its take may be a reflection, anywhere.
 _FAINT = 1.5
 #: A factor on a prior that holds its unknown at zero.
@@ -70,9 +70,11 @@ class Coordinates:
             logs = ratio(slopes * steering[..., owners].conj(), power(steering[..., owners]))
             self.columns[index] = sum(map(len, kinds)) + np.arange(len(axes))
             targets = np.append(self.columns[index], np.zeros(scene.count, int))
-            self.effects[:, :, own[owners], targets] = fitted_lines(logs, ramp).swapaxes(0, 1)
+            # In the shadow of a body the logarithms spike where a path is faint, and tells least.
+            heard = power(steering)
+            self.effects[:, :, own[owners], targets] = weighted_lines(logs, ramp, heard[..., owners]).swapaxes(0, 1)
             along = displacement_slopes(space.manifold, frequencies, *space.located(scene.positions))
-            self.displacement_effects[:, :, own] = fitted_lines(along, ramp).swapaxes(0, 1)
+            self.displacement_effects[:, :, own] = weighted_lines(along, ramp, heard[..., None]).swapaxes(0, 1)
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
