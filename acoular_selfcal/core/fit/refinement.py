@@ -70,7 +70,7 @@ class _System:
         matrix, score = self.position_terms(damping)
         if not fit.scatter:
             move = np.linalg.solve(matrix, score)
-            return fit.moved(move * _within(move, _LONGEST_MOVE)), float(move @ score) / 2
+            return fit.moved(move * _within(_lengths(fit, move), _LONGEST_MOVE)), float(move @ score) / 2
 
         size, reduced = self.size, self.without_gains(damping)
         line_pull = reduced.line_pull - self.line_precision @ fit.lines.ravel()
@@ -85,7 +85,7 @@ class _System:
         gain_step = reduced.solved[..., 0] - reduced.solved[..., 1:] @ move + carried
         promised = float(np.sum(gain_step * reduced.pull) + line_step @ line_pull + move @ score) / 2
 
-        shrink = min(_within(move, _LONGEST_MOVE), _within(gain_step, _LONGEST_GAIN_STEP))
+        shrink = min(_within(_lengths(fit, move), _LONGEST_MOVE), _within(gain_step, _LONGEST_GAIN_STEP))
         logs, lines = fit.logs + shrink * as_complex(gain_step), fit.lines + shrink * line_step.reshape(3, -1)
         return replace(fit.moved(shrink * move), logs=logs, lines=lines), promised
 
@@ -168,6 +168,11 @@ def _nearness(fit: Fit) -> tuple[Array, Array]:
         slopes.append((np.array(space.axes)[axes] == RANGE) * space.frees_range / _NEAR)
         values.append(slopes[-1] * space.curvatures(scene.positions)[sources] / space.usual_curvature)
     return np.concatenate(values), np.concatenate(slopes)
+
+
+def _lengths(fit: Fit, move: Array) -> Array:
+    """Return the step with free ranges as changes of curvature, which turn the phases no more than radians do."""
+    return move * np.where(_nearness(fit)[1] > 0, fit.bands[0].space.usual_curvature, 1)
 
 
 def _within(step: Array, limit: float) -> float:
