@@ -36,3 +36,10 @@ def convected(directions: Array, mach: Array) -> Array:
     beta_squared = 1 - mach @ mach
     flow = mach[:, None]
     return (flow + (along * flow + beta_squared * directions) / np.sqrt(along**2 + beta_squared)) / beta_squared
+
+
+def even_directions(count: int) -> Array:
+    """Return unit vectors (3, `count`) that cover all directions evenly, on a spiral that turns by the golden angle."""
+    heights, turns = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radii = np.sqrt(1 - heights**2)
+    return np.array([radii * np.cos(turns), radii * np.sin(turns), heights])
