@@ -13,6 +13,7 @@ from ..verdict.arrivals import has_arrivals, measured_arrivals
 from ..verdict.pickup import pickup
 from ..verdict.refits import has_witnesses, second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
+from ..verdict.sphere import wrong_body
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
 from .correction import Correction, correct, settle_geometry
@@ -65,7 +66,7 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
 
 def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:
     """Let the stated set-up compete with its rivals, and find the scene if it or a repair of it wins."""
-    if doubt := pickup(problem):
+    if doubt := pickup(problem) or wrong_body(problem):
         return Ruling(doubt=doubt), None
     arrivals = measured_arrivals(problem, only_clear=True) if has_arrivals(problem) else None
     ruling = rule(problem, arrivals) if arrivals else Ruling()
