@@ -32,5 +32,5 @@ def scattering_body(arrivals: Arrivals) -> Finding | None:
         'scattering_body',
         f'Channels that face away from a source hear its high frequencies less, by {DB_PER_NEPER * rms:.1f} dB RMS. '
         f'Either a housing shades them, or the source is directional{sensors}. Use a steering vector that includes the '
-        'body, or record many takes from all around the array.',
+        'body: for a hard sphere, --sphere or RigidSphereSteeringVector. Or record many takes from all around.',
     )

@@ -1,9 +1,10 @@
-"""Let a hard sphere and an open array compete, where the microphones lie on a sphere and so could be either.
+"""Rivals where the microphones lie on a sphere: a hard one against an open array, and a hard one of another size.
 
-The gains of one source absorb the difference, so a good fit proves nothing. But sensors are simple: each has about one
-level, one phase and one delay, and those are small. The body that needs less of the sensors, and leaves less, wins.
+The gains of one source absorb any of these, so a good fit proves nothing. But sensors are simple: each has about one
+level, one phase and one delay, and those are small. The set-up that needs less of the sensors, and leaves less, wins.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,32 +12,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array
 from ..findings import Finding
 from ..fit import priors
 from ..fit.anchors import anchor_bins, empty_fit
 from ..fit.misfit import misfit_of
 from ..fit.scene import COMPACT
 from ..fit.search import Search
+from ..fit.selection import power_shares
 from ..fit.state import STIFF, Fit, on_lines
-from ..model.directions import even_directions
 from ..model.manifold import Manifold, plane_waves, spherical_waves
 from ..model.sphere import Sphere, sphere_through
 from ..problem import Problem
 from ..work import Work
+from . import rivals
+from .beams import Beams
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
+from .rivals import Rival
+from .ruling import ORDINARY, named
 
-#: The other body is worth two fits if its best beam catches at least this share of what the stated body's does.
+#: The other body is worth a fit if its best beam catches at least this share of what the stated body's does.
 _WORTH_A_FIT = 0.97
-#: That beam is sought in so many directions, 9° apart, and up to the ka at which it is still twice as wide.
-_DIRECTIONS, _HIGHEST_KA = 500, 10.0
+#: Above this ka, a beam is narrower than twice the spacing of the directions that are tried.
+_HIGHEST_KA = 10.0
+#: The logarithms of the scales to try: from a sixth to six, then twice around the best, down to steps of 1 %.
+_SCALE_STEPS = np.arange(-9, 10) * 0.2, np.arange(-2, 3) * 0.05, np.arange(-2, 3) * 0.01
+#: The odds of the other body. It is a common mistake, but a sound ring must not fall to it by chance.
+_OTHER_BODY = 0.2
 #: Less misfit than this is no better, since sensors are not exactly lines.
 _LEAST_MISFIT = 0.004
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
 _PATTERNS = 12
-#: In log-probability: the price of a source, and the margin by which the other body must win.
-_SOURCE, _MARGIN = 2.0, 3.0
+#: In log-probability: the price of a source, and the margin of a clear winner.
+_SOURCE, _MARGIN = 2.0, 1.5
+#: A source with less than this share of the power confirms nothing.
+_WITNESS = 0.03
 
 
 class _Trial(NamedTuple):
@@ -44,33 +55,75 @@ class _Trial(NamedTuple):
     cost: float
     misfit: float
     is_poor: bool
+    has_ordinary_delays: bool
+
+    def explains_more(self, stated: '_Trial', rival: Rival) -> bool:
+        """Other faults also suit one rival or another a little, but leave their delays or their misfit.
+
+        Beside late converters, a body still shows in what it explains. A scale then only imitates them.
+        """
+        if self.is_poor or self.misfit > stated.misfit + _LEAST_MISFIT / 4:
+            return False
+        return self.has_ordinary_delays or (rival.scale == 1 and self.misfit + _LEAST_MISFIT < stated.misfit / 2)
 
 
 def wrong_body(problem: Problem) -> Finding | None:
-    """Return a doubt if a hard sphere explains the recording of an open array clearly better, or the reverse."""
-    manifold, sphere = problem.manifold, _possible_sphere(problem.manifold)
+    """Return a doubt if another body than the stated one, or none, explains the recording clearly better."""
+    sphere = _possible_sphere(problem.manifold)
     # In a room, a tone suits one wrong set-up or another by chance.
-    if sphere is None or is_tonal(problem) or not _is_worth_a_fit(problem, sphere):
+    if sphere is None or is_tonal(problem):
         return None
-    other = _tried(problem, _in_the_open(manifold) if manifold.sphere else _on(sphere, manifold))
-    if other is None or other.is_poor or (stated := _tried(problem, manifold)) is None:
+    trials = {rival: trial for rival, other in _shortlist(problem, sphere) if (trial := _tried(problem, other))}
+    if not trials or (stated := _tried(problem, problem.manifold)) is None:
         return None
-    # A wrong scale gives the delays of the wrong body too. Only the right one also leaves no more unexplained.
-    if other.cost > stated.cost - _MARGIN or other.misfit > stated.misfit + _LEAST_MISFIT / 4:
+    costs = {one: trial.cost - np.log(one.odds) for one, trial in trials.items() if trial.explains_more(stated, one)}
+    best = min(costs, key=costs.__getitem__, default=None)
+    return named(problem, best).doubt if best and costs[best] < stated.cost - _MARGIN else None
+
+
+def lone_delays(fit: Fit) -> Finding | None:
+    """Return a doubt if one source asks for large delays on a sphere, where no arrival times have vouched for them."""
+    problem = fit.bands[0].problem
+    if problem.manifold.sphere is None or not fit.is_broadband or any(scene.num_known for scene in fit.scenes):
         return None
-    body = f'a hard sphere of radius {1e3 * sphere.radius:.0f} mm'
-    if manifold.sphere:
-        return Finding(
-            'no_scattering_body',
-            f'The recording suits an open array better than {body}, whose shading and detours would end up in the '
-            'gains. Leave out --sphere, or use PlaneWaveSteeringVector or acoular.SteeringVector.',
-        )
+    heard = sum(np.sum(power_shares(fit, index) > _WITNESS) for index, scene in enumerate(fit.scenes) if scene.count)
+    if heard > 1 or _delays(fit) < ORDINARY * usual_delay(problem):
+        return None
     return Finding(
-        'scattering_body',
-        f'The recording suits microphones on {body} better than an open array, and its shading and detours would end '
-        'up in the gains. Add --sphere, or use RigidSphereSteeringVector. A housing of another shape needs a steering '
-        'vector of its own.',
+        'unconfirmed_delays',
+        f'The arrivals miss the sphere by {1e6 * _delays(fit):.0f} µs RMS, which is too much for sensors. Either the '
+        'geometry or the channel order is wrong, or the converters delay some channels. A further take with the source '
+        'elsewhere would decide.',
     )
+
+
+def _shortlist(problem: Problem, sphere: Sphere) -> Iterator[tuple[Rival, Manifold]]:
+    """Yield the rivals that the beams favour. Every ring lies on a sphere, and most raise no question at all."""
+    manifold, bins = problem.manifold, anchor_bins(problem)
+    sensors, speed = manifold.sensors, manifold.speed_of_sound
+    resolved = np.searchsorted(problem.frequencies[bins], _HIGHEST_KA * speed / (2 * np.pi * sphere.radius))
+    beams = Beams(problem, bins[: max(resolved, 1)])
+
+    def hard(scale: float) -> float:
+        return beams.focus(partial(sphere.plane_waves, sensors.positions, speed / scale))
+
+    bare = beams.focus(partial(plane_waves, sensors, speed))
+    body = f'a hard sphere of radius {1e3 * sphere.radius:.0f} mm'
+    if manifold.sphere is None:
+        if hard(1) > _WORTH_A_FIT * bare:
+            claim = f'the microphones sit on {body}, whose shading and detours would end up in the gains'
+            remedy = 'Add --sphere, or use RigidSphereSteeringVector. Another shape needs a steering vector of its own.'
+            yield Rival('scattering_body', claim, remedy, _OTHER_BODY), _on(sphere, manifold, speed)
+        return
+    if bare > _WORTH_A_FIT * hard(1):
+        claim = f'the array is open, and does not sit on {body}'
+        remedy = 'Leave out --sphere, or use PlaneWaveSteeringVector or acoular.SteeringVector.'
+        yield Rival('no_scattering_body', claim, remedy, _OTHER_BODY), _in_the_open(manifold)
+    scale = 1.0
+    for steps in _SCALE_STEPS:
+        scale = max(scale * np.exp(steps), key=hard)
+    if abs(np.log(scale)) > rivals.LEAST_SCALE:
+        yield rivals.scaled(problem, scale, len(problem.takes)), _on(sphere, manifold, speed / scale)
 
 
 def _possible_sphere(manifold: Manifold) -> Sphere | None:
@@ -80,10 +133,10 @@ def _possible_sphere(manifold: Manifold) -> Sphere | None:
     return manifold.sphere
 
 
-def _on(sphere: Sphere, manifold: Manifold) -> Manifold:
-    array = manifold.sensors.positions, manifold.speed_of_sound
+def _on(sphere: Sphere, manifold: Manifold, speed: float) -> Manifold:
+    array = manifold.sensors.positions, speed
     response = partial(sphere.plane_waves, *array) if manifold.far_field else partial(sphere.monopoles, *array, 1.0)
-    return replace(manifold, response=response, sphere=sphere)
+    return replace(manifold, speed_of_sound=speed, response=response, sphere=sphere)
 
 
 def _in_the_open(manifold: Manifold) -> Manifold:
@@ -97,37 +150,6 @@ def _in_the_open(manifold: Manifold) -> Manifold:
     return replace(manifold, response=response, sphere=None)
 
 
-def _is_worth_a_fit(problem: Problem, sphere: Sphere) -> bool:
-    """Every ring lies on a sphere, so two beams decide first whether there is a question at all."""
-    sensors, speed, directions = problem.manifold.sensors, problem.manifold.speed_of_sound, even_directions(_DIRECTIONS)
-    bins = anchor_bins(problem)
-    resolved = np.searchsorted(problem.frequencies[bins], _HIGHEST_KA * speed / (2 * np.pi * sphere.radius))
-    bins = bins[: max(resolved, 1)]
-    frequencies = problem.frequencies[bins]
-    hard = _focus(problem, bins, sphere.plane_waves(sensors.positions, speed, frequencies, directions))
-    bare = _focus(problem, bins, plane_waves(sensors, speed, frequencies, directions))
-    return bare > _WORTH_A_FIT * hard if problem.manifold.sphere else hard > _WORTH_A_FIT * bare
-
-
-def _focus(problem: Problem, bins: Array, waves: Array) -> float:
-    """Return the output of the best of the (F, D, Q) beams, summed over bins and takes, whatever the sensors' levels."""
-    waves = waves * np.sqrt(_levelling(power(waves)))
-    total = 0.0
-    for take in problem.takes:
-        csm = take.csm[bins]
-        beams = waves * np.sqrt(_levelling(diagonals(csm)))[:, None]
-        outputs = np.vecdot(beams, beams @ csm.swapaxes(1, 2)).real
-        total += (outputs if take.usable is None else outputs[take.usable[bins]]).sum(axis=0).max()
-    return total
-
-
-def _levelling(powers: Array) -> Array:
-    """Return the factors that make (F, ..., Q) powers alike for all channels on average, and 1 in each bin's sum."""
-    shares = ratio(powers, powers.sum(axis=-1, keepdims=True))
-    factors = ratio(1.0, shares.mean(axis=0))
-    return ratio(factors, (factors * powers).sum(axis=-1, keepdims=True))
-
-
 def _tried(problem: Problem, manifold: Manifold) -> _Trial | None:
     """Search for the sources with this manifold, on a budget of its own. None if there are none."""
     first = empty_fit(replace(problem, manifold=manifold, work=Work()))
@@ -136,8 +158,8 @@ def _tried(problem: Problem, manifold: Manifold) -> _Trial | None:
         return None
     if fit.is_broadband:
         fit = fit.changed(logs=on_lines(fit.lines, fit.ramp), scatter=STIFF, unsettled=2)
-    misfit = misfit_of(fit)
-    return _Trial(_cost(fit, misfit.typical), misfit.typical, poor_fit(fit, misfit) is not None)
+    misfit, is_ordinary = misfit_of(fit), _delays(fit) < ORDINARY * usual_delay(problem)
+    return _Trial(_cost(fit, misfit.typical), misfit.typical, poor_fit(fit, misfit) is not None, is_ordinary)
 
 
 def _cost(fit: Fit, misfit: float) -> float:
@@ -147,9 +169,13 @@ def _cost(fit: Fit, misfit: float) -> float:
     """
     problem, middle = fit.bands[0].problem, fit.logs.mean(axis=0)
     phases = np.angle(np.exp(1j * middle.imag) / np.exp(1j * middle.imag).sum())
-    delays = fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
     spreads = np.hypot(
-        [middle.real.std(), phases.std(), delays.std()], [priors.LEVEL.usual, priors.PHASE.usual, usual_delay(problem)]
+        [middle.real.std(), phases.std(), _delays(fit)], [priors.LEVEL.usual, priors.PHASE.usual, usual_delay(problem)]
     )
     patterns, sources = min(len(middle) - 1, _PATTERNS), sum(min(scene.count, COMPACT) for scene in fit.scenes)
     return float(patterns * (np.log(misfit + _LEAST_MISFIT) + np.log(spreads).sum()) + _SOURCE * sources)
+
+
+def _delays(fit: Fit) -> float:
+    """Return the scatter of the channels' delays, in seconds."""
+    return float(fit.lines[2].std() / (2 * np.pi * fit.bands[0].problem.frequencies[-1]))
