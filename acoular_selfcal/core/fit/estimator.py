@@ -13,7 +13,7 @@ from ..verdict.arrivals import has_arrivals, measured_arrivals
 from ..verdict.pickup import pickup
 from ..verdict.refits import has_witnesses, second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
-from ..verdict.sphere import wrong_body
+from ..verdict.sphere import lone_delays, wrong_body
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
 from .correction import Correction, correct, settle_geometry
@@ -50,7 +50,7 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     if fit is None:
         return untouched(problem, ruling.doubt or _NO_SOURCE)
     misfit = misfit_of(fit)
-    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes):
+    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes) or lone_delays(fit):
         return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel))
     try:
         settled, spreads = settle_geometry(fit, position_tolerance)
