@@ -28,7 +28,7 @@ _TOLD = {
     *('band', 'block_size', 'channel_names', 'environment', 'estimator', 'known_sources', 'level_factors', 'mach'),
     *('num_channels_total', 'num_snapshots', 'num_sources', 'overlap', 'positions_total', 'provenance', 'recordings'),
     *('recipe_digest', 'recording_digest', 'reference_channels', 'speed_of_sound', 'steering', 'vector_sensors'),
-    *('version', 'window'),
+    *('sphere', 'version', 'window'),
 }
 _MOST_SOURCES, _LONGEST_TEXT = 60, 300
 
@@ -150,6 +150,8 @@ def _geometry(calibration: Calibration) -> str:
     kind = 'channel' if calibration.mic_axes.any() else 'microphone'
     extent = ' × '.join(f'{length:.3g}' for length in np.ptp(calibration.mic_positions, axis=1))
     text = f'{counted(len(calibration.channel_numbers), kind)} within {extent} m along x, y and z'
+    if isinstance(sphere := calibration.settings.get('sphere'), Mapping) and isinstance(sphere.get('radius'), float):
+        text += f', modelled on a hard sphere of radius {1e3 * sphere["radius"]:.1f} mm'
     if file := _provenance(calibration).get('geometry_file'):
         text += f', from {file["name"]}'
     if masked := masked_channels(calibration):

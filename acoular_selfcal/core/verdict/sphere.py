@@ -34,6 +34,8 @@ from .ruling import ORDINARY, named
 
 #: The other body is worth a fit if its best beam catches at least this share of what the stated body's does.
 _WORTH_A_FIT = 0.97
+#: Further takes only add to the time of a search with the wrong body.
+_MOST_TAKES = 3
 #: Above this ka, a beam is narrower than twice the spacing of the directions that are tried.
 _HIGHEST_KA = 10.0
 #: The logarithms of the scales to try: from a sixth to six, then twice around the best, down to steps of 1 %.
@@ -73,6 +75,7 @@ def wrong_body(problem: Problem) -> Finding | None:
     # In a room, a tone suits one wrong set-up or another by chance.
     if sphere is None or is_tonal(problem):
         return None
+    problem = replace(problem, takes=problem.takes[:_MOST_TAKES])
     trials = {rival: trial for rival, other in _shortlist(problem, sphere) if (trial := _tried(problem, other))}
     if not trials or (stated := _tried(problem, problem.manifold)) is None:
         return None
