@@ -41,6 +41,14 @@ class Sphere:
         """Return the (3, Q) positions after sliding along the surface towards the `moved` ones."""
         return positions + self.distances(positions) * (self.normals(moved) - self.normals(positions))
 
+    def detours(self, positions: Array, directions: Array) -> Array:
+        """Return by how many metres (Q, N) the way around the sphere is longer than that of a plane wave through it.
+
+        In the shadow, at the angle θ > π / 2 from the source, sound creeps along the surface: ``a (θ - π/2 + cos θ)``.
+        """
+        cosines = (self.normals(positions).T @ directions).clip(-1, 0)
+        return self.radius * (cosines - np.arcsin(cosines))
+
     def pressure(self, positions: Array, speed: float, frequencies: Array, towards: Array, nearness: Array) -> Array:
         """Return the response (F, N, Q) at the (3, Q) positions, relative to the free field at the centre.
 
