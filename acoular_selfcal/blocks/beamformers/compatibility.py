@@ -1,4 +1,4 @@
-"""Which of Acoular's own beamformers are right with plane waves and vector sensors."""
+"""Which of Acoular's own beamformers are right with plane waves, vector sensors and spheres."""
 
 from types import FrameType
 from typing import Any
@@ -24,15 +24,15 @@ def calling_beamformer(frame: FrameType, *methods: str) -> Any:
     return None
 
 
-def vet(beamformer: Any, sensors: Sensors, is_delay_only: bool) -> None:
+def vet(beamformer: Any, sensors: Sensors, far_field: bool, has_body: bool) -> None:
     """Raise if the beamformer cannot use such a steering vector, and warn if its results are off."""
     is_time_domain = isinstance(beamformer, ac.BeamformerTime)
     if not is_time_domain and not has_acoulars_algorithm(beamformer):
         return
     names = f'{type(beamformer).__name__} with {type(beamformer.steer).__name__}'
-    if refusal := _refusal(beamformer, sensors, is_delay_only):
+    if refusal := _refusal(beamformer, sensors, far_field and not has_body):
         raise ValueError(f'{names} cannot be right: {refusal}.')
-    if doubt := _doubt(beamformer, sensors):
+    if doubt := _doubt_on_a_body(beamformer) if has_body else _doubt(beamformer, sensors):
         warn_user(f'{names} {doubt}.')
 
 
@@ -60,4 +60,15 @@ def _doubt(beamformer: Any, sensors: Sensors) -> str | None:
         return 'gives wrong levels for vector sensors. Use BeamformerAVS, or BeamformerDamas with r_diag=False'
     if getattr(beamformer, 'r_diag', False):
         return 'reads too low, by an amount that depends on direction. Set r_diag=False, or use BeamformerAVS'
+    return None
+
+
+def _doubt_on_a_body(beamformer: Any) -> str | None:
+    """These take the channels to hear a source at its own level, whereas a hard body adds up to 6 dB."""
+    if isinstance(beamformer, ac.BeamformerCapon):
+        return 'reads too high on a sphere, by several dB. Use BeamformerAVSCapon'
+    if isinstance(beamformer, ac.BeamformerOrth):
+        return 'reads too high on a sphere, by several dB. Use BeamformerCleansc, or BeamformerDamas with r_diag=False'
+    if isinstance(beamformer, ac.BeamformerCleansc) and not beamformer.r_diag:
+        return 'reads too high on a sphere. Set r_diag=True'
     return None

@@ -47,7 +47,7 @@ class RigidSphereSteeringVector(ModelSteeringVector):
     >>> round(steer.radius, 3)
     0.05
     >>> np.abs(steer.transfer(4000.0)[0, [0, 1, 3]]).round(1)  # facing the source, beside it, behind it
-    array([1.8, 1.2, 1.2])
+    array([1.8, 1.3, 1.2])
     """
 
     #: The sphere's centre (3) and radius, in metres. (read-only)
@@ -62,8 +62,8 @@ class RigidSphereSteeringVector(ModelSteeringVector):
     def _get_radius(self) -> float:
         return float(self._sphere.radius)
 
-    def _is_delay_only(self) -> bool:
-        return False
+    def _has_body(self) -> bool:
+        return True
 
     @cached_property
     def _get__sensors(self) -> Sensors:
@@ -77,9 +77,11 @@ class RigidSphereSteeringVector(ModelSteeringVector):
     @cached_property
     def _get__sphere(self) -> Sphere:
         valid, listed = self._sensors.positions, np.asarray(self.mics.pos_total, dtype=float)
-        # Masking a capsule does not move the sphere. But a masked channel may be no capsule at all.
-        with suppress(ValueError):
-            return sphere_through(listed[:, np.isfinite(listed).all(axis=0)])
+        listed = np.unique(listed[:, np.isfinite(listed).all(axis=0)], axis=1)
+        # Masked capsules help to fix the sphere. But one masked place may be a dummy's, and fits any ring.
+        for positions in (valid, listed) if listed.shape[1] <= valid.shape[1] + 1 else (listed, valid):
+            with suppress(ValueError):
+                return sphere_through(positions)
         return sphere_through(valid, geometry_numbering(self.mics).numbers)
 
     @cached_property

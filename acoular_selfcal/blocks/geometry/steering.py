@@ -20,7 +20,14 @@ from .propagation import mach_vector, plane_response, spherical_response, wave_v
 from .sensors import sensors_of
 
 # The arrays themselves are listed because Acoular's digests miss changes in the middle of long ones.
-MODEL_TRAITS = ['env.digest', 'grid.digest', f'grid.{GRID_POINTS}?', 'mics.digest', 'mics.pos_total', STEERING_REFERENCE]
+MODEL_TRAITS = [
+    'env.digest',
+    'grid.digest',
+    f'grid.{GRID_POINTS}?',
+    'mics.digest',
+    'mics.pos_total',
+    STEERING_REFERENCE,
+]
 
 
 class ModelSteeringVector(ac.SteeringVector):
@@ -48,7 +55,7 @@ class ModelSteeringVector(ac.SteeringVector):
     def __getattribute__(self, name: str) -> Any:
         # Some of Acoular's beamformers never call a method of their steering vector, but all read its geometry.
         if name == 'mics' and (beamformer := calling_beamformer(sys._getframe(1), CHANNEL_CHECK, 'result')):
-            vet(beamformer, self._sensors, self._is_delay_only())
+            vet(beamformer, self._sensors, self.far_field, self._has_body())
         return super().__getattribute__(name)
 
     def transfer(self, f: float, ind: Any = None) -> Array:
@@ -56,9 +63,9 @@ class ModelSteeringVector(ac.SteeringVector):
         points = self._points if ind is None else self._points[:, ind].reshape(3, -1)
         return self._response(np.array([f], dtype=float), points)[0]
 
-    def _is_delay_only(self) -> bool:
-        """Whether `rm` and the weights at 0 Hz describe the response, which is all that `BeamformerTime` reads."""
-        return bool(self.far_field)
+    def _has_body(self) -> bool:
+        """Whether the response holds scattering, of which `rm` and `r0` know nothing."""
+        return False
 
     def _get_far_field(self) -> bool:
         return isinstance(self.grid, DirectionGrid)

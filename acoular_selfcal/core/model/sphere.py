@@ -15,6 +15,9 @@ _LEAST_MICROPHONES = 4
 _OFF_THE_SURFACE = 0.05
 #: An array that is thinner than this share of its width cannot show a centre outside its plane.
 _FLAT = 0.15
+#: In radii, about 15°: half of the microphones must be this far from their middle. A ring and any one far point lie on
+#: some large sphere.
+_LEAST_SPREAD = 0.25
 #: In metres. A larger sphere is a mistaken unit, and its series would take thousands of terms.
 _LARGEST_RADIUS = 1.0
 _OPEN_STEERING = 'If the array is open, use PlaneWaveSteeringVector or acoular.SteeringVector, or leave out --sphere.'
@@ -104,10 +107,10 @@ def sphere_through(positions: Array, numbers: Array | None = None) -> Sphere:
             f'{1e3 * heights[worst]:.1f} mm off the best one, of radius {1e3 * radius:.1f} mm, and the limit is '
             f'{100 * _OFF_THE_SURFACE:.0f} % of that. Correct its position, or mask it. {_OPEN_STEERING}'
         )
-    if 2 * np.sqrt(squares.max()) < radius:
+    if np.median(np.linalg.norm(positions.T - np.median(positions, axis=1), axis=1)) < _LEAST_SPREAD * radius:
         raise ValueError(
-            'The microphones cover less than 60° of a sphere, which is too little to fix its centre and radius. '
-            f'List all its capsules in the geometry, and mask the unused ones. {_OPEN_STEERING}'
+            f'Most microphones crowd on a small part of a sphere of radius {1e3 * radius:.0f} mm, too small to fix it. '
+            f'Mask any channel that is not on the sphere, and list all its capsules in the geometry. {_OPEN_STEERING}'
         )
     if radius > _LARGEST_RADIUS:
         raise ValueError(

@@ -27,7 +27,7 @@ class Beams:
             self._roots.append((vectors.conj() * np.sqrt(values)[:, None])[..., -_COMPONENTS:])
 
     def focus(self, response: Response) -> float:
-        """Return the largest ``Σ aᴴ R a`` over the bins that a plane wave a of the response gives, summed over takes."""
+        """Return the largest ``Σ aᴴ R a`` over the bins that one of its plane waves a gives, summed over takes."""
         grid, total = even_directions(_DIRECTIONS), 0.0
         waves = self._waves(response, grid)
         for root in self._roots:
