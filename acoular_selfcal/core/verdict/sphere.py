@@ -81,7 +81,10 @@ def wrong_body(problem: Problem) -> Finding | None:
         return None
     costs = {one: trial.cost - np.log(one.odds) for one, trial in trials.items() if trial.explains_more(stated, one)}
     best = min(costs, key=costs.__getitem__, default=None)
-    return named(problem, best).doubt if best and costs[best] < stated.cost - _MARGIN else None
+    if best is None or costs[best] > stated.cost - _MARGIN:
+        return None
+    # In the open, the arrival times judge a scale, against more rivals than there are here.
+    return None if best.scale != 1 and problem.manifold.sphere is None else named(problem, best).doubt
 
 
 def lone_delays(fit: Fit) -> Finding | None:
@@ -107,26 +110,31 @@ def _shortlist(problem: Problem, sphere: Sphere) -> Iterator[tuple[Rival, Manifo
     resolved = np.searchsorted(problem.frequencies[bins], _HIGHEST_KA * speed / (2 * np.pi * sphere.radius))
     beams = Beams(problem, bins[: max(resolved, 1)])
 
-    def hard(scale: float) -> float:
-        return beams.focus(partial(sphere.plane_waves, sensors.positions, speed / scale))
+    def focus(body: Sphere | None, scale: float = 1.0) -> float:
+        waves = partial(body.plane_waves, sensors.positions) if body else partial(plane_waves, sensors)
+        return beams.focus(partial(waves, speed / scale))
 
-    bare = beams.focus(partial(plane_waves, sensors, speed))
-    body = f'a hard sphere of radius {1e3 * sphere.radius:.0f} mm'
-    if manifold.sphere is None:
-        if hard(1) > _WORTH_A_FIT * bare:
-            claim = f'the microphones sit on {body}, whose shading and detours would end up in the gains'
-            remedy = 'Add --sphere, or use RigidSphereSteeringVector. Another shape needs a steering vector of its own.'
-            yield Rival('scattering_body', claim, remedy, _OTHER_BODY), _on(sphere, manifold, speed)
+    other = None if manifold.sphere else sphere
+    if focus(other) > _WORTH_A_FIT * focus(manifold.sphere):
+        yield _other_body(manifold, sphere), _with_body(manifold, other, speed)
+    elif manifold.sphere is None:
         return
-    if bare > _WORTH_A_FIT * hard(1):
-        claim = f'the array is open, and does not sit on {body}'
-        remedy = 'Leave out --sphere, or use PlaneWaveSteeringVector or acoular.SteeringVector.'
-        yield Rival('no_scattering_body', claim, remedy, _OTHER_BODY), _in_the_open(manifold)
+    # A small sphere delays sound as an open array of 1.5 times its size does, so a scale must have its say too.
     scale = 1.0
     for steps in _SCALE_STEPS:
-        scale = max(scale * np.exp(steps), key=hard)
+        scale = max(scale * np.exp(steps), key=partial(focus, manifold.sphere))
     if abs(np.log(scale)) > rivals.LEAST_SCALE:
-        yield rivals.scaled(problem, scale, len(problem.takes)), _on(sphere, manifold, speed / scale)
+        yield rivals.scaled(problem, scale, len(problem.takes)), _with_body(manifold, manifold.sphere, speed / scale)
+
+
+def _other_body(manifold: Manifold, sphere: Sphere) -> Rival:
+    body = f'a hard sphere of radius {1e3 * sphere.radius:.0f} mm'
+    if manifold.sphere:
+        remedy = 'Leave out --sphere, or use PlaneWaveSteeringVector or acoular.SteeringVector.'
+        return Rival('no_scattering_body', f'the array is open, and does not sit on {body}', remedy, _OTHER_BODY)
+    claim = f'the microphones sit on {body}, whose shading and detours would end up in the gains'
+    remedy = 'Add --sphere, or use RigidSphereSteeringVector. Another shape needs a steering vector of its own.'
+    return Rival('scattering_body', claim, remedy, _OTHER_BODY)
 
 
 def _possible_sphere(manifold: Manifold) -> Sphere | None:
@@ -136,21 +144,21 @@ def _possible_sphere(manifold: Manifold) -> Sphere | None:
     return manifold.sphere
 
 
-def _on(sphere: Sphere, manifold: Manifold, speed: float) -> Manifold:
-    array = manifold.sensors.positions, speed
-    response = partial(sphere.plane_waves, *array) if manifold.far_field else partial(sphere.monopoles, *array, 1.0)
-    return replace(manifold, speed_of_sound=speed, response=response, sphere=sphere)
+def _with_body(manifold: Manifold, sphere: Sphere | None, speed: float) -> Manifold:
+    """Return the manifold of the same microphones and grid in still air, on a sphere or in the open."""
+    sensors = manifold.sensors
 
-
-def _in_the_open(manifold: Manifold) -> Manifold:
-    sensors, speed = manifold.sensors, manifold.speed_of_sound
-
-    def monopoles(frequencies: Array, points: Array) -> Array:
+    def response(frequencies: Array, points: Array) -> Array:
+        if sphere and manifold.far_field:
+            return sphere.plane_waves(sensors.positions, speed, frequencies, points)
+        if sphere:
+            return sphere.monopoles(sensors.positions, speed, 1.0, frequencies, points)
+        if manifold.far_field:
+            return plane_waves(sensors, speed, frequencies, points)
         distances = np.linalg.norm(points[:, :, None] - sensors.positions[:, None], axis=0)
         return spherical_waves(sensors, speed, frequencies, points, distances, distances.mean(axis=1))
 
-    response = partial(plane_waves, sensors, speed) if manifold.far_field else monopoles
-    return replace(manifold, response=response, sphere=None)
+    return replace(manifold, speed_of_sound=speed, response=response, sphere=sphere)
 
 
 def _tried(problem: Problem, manifold: Manifold) -> _Trial | None:
