@@ -24,6 +24,8 @@ _FAR_OFF = 0.1
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
+#: In nepers RMS, about 9 dB. Beside levels that have run away so far, any scatter of the tones looks like agreement.
+_RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
 #: Delays are unusual from so many times the usual scatter, 2.7 mm of path, and confirmed at so many standard errors.
@@ -135,7 +137,7 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
     if _disagreement(correction):
         return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
-    if size < _HARMLESS or is_confirmed:
+    if size < _HARMLESS or (is_confirmed and correction.logs[0].std(axis=1).mean() < _RUNAWAY):
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
     return _tone_doubt(problem, f'it misses the model by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°')
