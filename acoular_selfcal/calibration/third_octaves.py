@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import DB_PER_NEPER, Array
+from ..core.verdict.withholding import NO_IDEA
 from .summary import levels_db
 from .table import Calibration
 
@@ -13,8 +14,8 @@ from .table import Calibration
 COVERAGE_FACTOR = 2
 #: The nominal centre frequencies of IEC 61260 within a decade.
 _NOMINAL = (1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8)
-#: In dB and degrees. Standard errors end at 10 dB and at the 104° of a uniform phase, where nothing is known.
-_NOTHING_KNOWN = (9.99, 103.9)
+#: In dB and degrees: just below the standard errors of a channel about which nothing is known.
+_NOTHING_KNOWN = 0.999 * DB_PER_NEPER * NO_IDEA[0], 0.999 * np.degrees(NO_IDEA[1])
 
 
 @dataclass(frozen=True)

@@ -59,3 +59,8 @@ def robust_variance(values: Array, axis: int = -1) -> Array:
         kept = squares <= 3.5**2 * variance
         variance = (squares * kept).sum(axis, keepdims=True) / kept.sum(axis, keepdims=True)
     return variance.squeeze(axis)
+
+
+def golden_steps(numbers: Array) -> Array:
+    """Return the fractions of multiples of the golden ratio, which fill [0, 1) evenly without ever repeating."""
+    return numbers * 0.6180339887498949 % 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, power, ratio, wrap
+from ..arrays import Array, adjoint, diagonals, golden_steps, power, ratio, wrap
 from ..batches import map_bins
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
@@ -35,7 +35,7 @@ def first_levels(problem: Problem) -> Array:
 def spread_bins(available: int, size: int) -> Array:
     """Return as many of the bins as so many channels can afford, in uneven steps, so that no delay aliases."""
     count = min(available, int(np.clip(2**22 // size**2, 24, _MOST_BINS)))
-    jitter = np.arange(count) * 0.6180339887498949 % 1
+    jitter = golden_steps(np.arange(count))
     return np.unique(((np.arange(count) + jitter) / count * available).astype(int))
 
 

@@ -22,7 +22,7 @@ from .unknowns import FLAW, SENSOR
 from .variance_components import Posterior
 
 #: In nepers and radians: about 0.2 dB and 1°.
-_NOTEWORTHY = 0.02
+NOTEWORTHY = 0.02
 #: The most rounds in the guide bins, and in all bins.
 _GUIDE_ROUNDS, _FULL_ROUNDS = 6, 3
 #: A step is linear enough to be the last if it changes the gains by less than this, RMS, in nepers and radians.
@@ -124,7 +124,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
         variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(own, fit)
         variance[index] += trend.foreign * trend.chance[:, None]
-        trend_left |= trend.foreign * trend.values.std() > _NOTEWORTHY
+        trend_left |= trend.foreign * trend.values.std() > NOTEWORTHY
     return Correction(
         logs,
         variance,
@@ -139,7 +139,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         hidden_tilt=hidden_tilt(model, posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
-        holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > _NOTEWORTHY / 2),
+        holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > NOTEWORTHY / 2),
     )
 
 
@@ -234,4 +234,4 @@ def _is_left_open(model: JointModel, posterior: Posterior, mid_band: Array) -> b
     found, alone = (
         np.mean(mid_band @ model.line_covariance(one) @ mid_band) for one in (posterior, posterior.with_spreads(looser))
     )
-    return bool(alone > 2 * found + _NOTEWORTHY**2)
+    return bool(alone > 2 * found + NOTEWORTHY**2)

@@ -2,7 +2,8 @@
 
 The line of the path from source s to channel q is
 
-    sensor[q] + geometry(displacement[q], source[s], speed of sound) + flaw[s, q] + flaw[q] + trend[s, q] + common[s]
+    sensor[q] + geometry(displacement[q], source[s], speed of sound) + shading[s, q]
+    + flaw[s, q] + flaw[q] + trend[s, q] + common[s]
 
 The flaws are what the model lacks, such as the rest of a room. What the sources disagree on, they may as well agree
 on, so there is one flaw for each path and one for each channel. A trend is a flaw that is smooth across the array,

@@ -5,12 +5,10 @@ import numpy as np
 from ..arrays import DB_PER_NEPER
 from ..findings import Finding
 from ..model.identifiability import design_frequency, find_freedom
-from .correction import Correction
+from .correction import NOTEWORTHY, Correction
 
 #: Sources lie on one cone if their direction cosines along its axis scatter by less than this: about 6°.
 _ONE_CONE = 0.1
-#: In radians at the middle of the band, about 1°: a displacement that turns the phase by less is not worth a take.
-_NOTEWORTHY = 0.02
 #: In nepers, about 0.7 dB: the least shading by a housing that is worth a word.
 _SHADE = 0.08
 #: A position that is off by so many metres, and so many times as much as the others, is a mistake and no tolerance.
@@ -81,7 +79,7 @@ def _cone(correction: Correction) -> str | None:
     axis *= np.sign(axis @ mean) or 1
     uncertain = float(np.sqrt(np.mean(axis**2 @ correction.displacement_std**2)))
     wavenumber = 2 * np.pi * np.median(band.frequencies) / band.problem.manifold.speed_of_sound
-    if axis @ scatter @ axis > _ONE_CONE**2 or wavenumber * uncertain < _NOTEWORTHY:
+    if axis @ scatter @ axis > _ONE_CONE**2 or wavenumber * uncertain < NOTEWORTHY:
         return None
     opening = np.degrees(np.arccos(min(axis @ mean, 1)))
     return (

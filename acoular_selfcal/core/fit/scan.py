@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array, diagonals, golden_steps, power, ratio
 from ..batches import in_threads
 from ..model.bound import span
 from ..model.covariance import Field
@@ -35,9 +35,7 @@ class Scanner:
         grid = space.manifold.grid
         if grid.shape[1] > _MOST_GRID_POINTS:
             # Steps of the golden ratio thin a grid evenly, whatever its shape.
-            grid = grid[
-                :, np.unique((np.arange(_MOST_GRID_POINTS) * 0.6180339887498949 % 1 * grid.shape[1]).astype(int))
-            ]
+            grid = grid[:, np.unique((golden_steps(np.arange(_MOST_GRID_POINTS)) * grid.shape[1]).astype(int))]
         grid = _filled_in(space, grid, self.frequencies[0])
         shell = _shell(space, grid)
         self.tree = KDTree(np.hstack([grid, shell]).T)
@@ -186,7 +184,7 @@ def _with_near_points(space: Space, grid: Array, frequency: float) -> Array:
     defocus = np.pi * frequency / space.manifold.speed_of_sound * space.radius * _NEAREST
     if not space.frees_range or defocus < 1:
         return grid
-    return np.hstack([grid, grid * np.exp(_NEAREST * (np.arange(1, grid.shape[1] + 1) * 0.6180339887498949 % 1))])
+    return np.hstack([grid, grid * np.exp(_NEAREST * golden_steps(np.arange(1, grid.shape[1] + 1)))])
 
 
 def _shell(space: Space, grid: Array) -> Array:

@@ -91,6 +91,11 @@ class Fit:
         return self.bands[0].ramp
 
     @property
+    def delays(self) -> Array:
+        """How late each channel is, in seconds, (Q)."""
+        return -self.lines[2] / (2 * np.pi * self.bands[0].problem.frequencies[-1])
+
+    @property
     def held(self) -> list[int]:
         """The references, where the fit keeps them at gain 1. Large arrays use theirs at the very end."""
         return list(self.bands[0].problem.references) if self.bands[0].small else []
@@ -164,7 +169,7 @@ def with_tapers(fit: Fit) -> Fit:
     scenes = []
     for band, scene, field in zip(fit.bands, fit.scenes, fit.fields, strict=True):
         if scene.window is not None and scene.count:
-            late = -fit.lines[2] / (2 * np.pi * band.problem.frequencies[-1])
+            late = fit.delays
             if band.problem.removed_delays is not None:
                 late = late + band.problem.removed_delays
             times = band.space.travel_times(scene.positions) + late[:, None]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.bound import span
+from ..model.bound import THIN, span
 from .joint import JointModel
 from .lines import COEFFICIENTS
 from .unknowns import FLAW, TREND, Unknowns, joined
@@ -20,8 +20,6 @@ _TILT = 25e-6
 _DISPUTE = 3.0
 #: The odds at which it is found.
 _FOUND = 20
-#: An array that is thinner than this share of its width has no tilt along that axis.
-_THIN = 0.02
 
 
 def hidden_tilt(model: JointModel, posterior: Posterior) -> float:
@@ -30,7 +28,7 @@ def hidden_tilt(model: JointModel, posterior: Posterior) -> float:
     if not model.refines_positions or (posterior.logs - usual)[disputes].max() < np.log(_DISPUTE):
         return 0.0
     offsets = model.sensors.positions - model.space.centre
-    modes = offsets.T @ span(offsets, _THIN)
+    modes = offsets.T @ span(offsets, THIN)
     count, top = modes.shape[1], 2 * np.pi * model.evidence.fit.bands[0].problem.frequencies[-1]
     effects = np.zeros((model.size, COEFFICIENTS, model.count, count))
     effects[:, -1] = (modes / modes.std(axis=0))[:, None]

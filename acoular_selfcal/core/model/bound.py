@@ -20,6 +20,9 @@ _SINGULAR = 1e-12
 # A parameter takes part in a null vector if its entry there exceeds this.
 _INVOLVED = 1e-4
 
+#: An array that is thinner than this share of its width counts as flat.
+THIN = 0.02
+
 
 def span(points: Array, tolerance: float = 1e-6) -> Array:
     """Return orthonormal columns (3, 0 to 3) along which the (3, K) points differ."""

@@ -150,3 +150,9 @@ class Manifold:
         return replace(
             self, sensors=self.sensors.select(channels), response=lambda f, x: self.response(f, x)[..., channels]
         )
+
+
+def monopoles(sensors: Sensors, speed: float, frequencies: Array, points: Array) -> Array:
+    """Return the response (F, N, Q) to monopoles in still air, each with unit pressure at its mean distance."""
+    distances = np.linalg.norm(points[:, :, None] - sensors.positions[:, None], axis=0)
+    return spherical_waves(sensors, speed, frequencies, points, distances, distances.mean(axis=1))

@@ -70,12 +70,11 @@ def fitted_arrivals(fit: Fit) -> Arrivals | None:
     space, problem = fit.bands[0].space, fit.bands[0].problem
     points = np.hstack([scene.positions for scene in fit.scenes])
     is_known = np.concatenate([np.arange(scene.count) < scene.num_known for scene in fit.scenes])
-    late = -fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
     times = space.travel_times(points).T
     # Two points in nearly one place, or in its mirror image, are one source.
     apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * problem.frequencies[-1]
     kept = ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
-    return Arrivals(times[kept] + late, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
+    return Arrivals(times[kept] + fit.delays, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
 
 
 def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None:

@@ -15,8 +15,7 @@ _LOOSE = 0.1
 
 def late_samples(fit: Fit) -> Array:
     """Return how many samples each channel is later than the typical one."""
-    problem = fit.bands[0].problem
-    return (np.median(fit.lines[2]) - fit.lines[2]) / (2 * np.pi * problem.frequencies[-1] * sample_time(problem))
+    return (fit.delays - np.median(fit.delays)) / sample_time(fit.bands[0].problem)
 
 
 def misplaced_channels(fit: Fit) -> dict[int, Finding]:

@@ -12,6 +12,7 @@ from ..fit.scene import COMPACT
 from ..fit.selection import heard_sources
 from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
+from ..model.bound import THIN
 from ..problem import Problem
 from .evidence import usual_delay
 from .pickup import fitted_pickup, pickup
@@ -246,7 +247,7 @@ def _flow(fit: Fit) -> Finding | None:
     common = tilts.mean(axis=1)
     rest = np.sqrt(without_tilt(phases.mean(axis=1), sensors).var() + (tilts - common[:, None]).var())
     wavenumber = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound
-    gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, 0.02)[0]
+    gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, THIN)[0]
     mach = np.linalg.norm(gradient) / wavenumber
     if common.std() < _ALL_TILT * rest or mach < _LEAST_MACH:
         return None

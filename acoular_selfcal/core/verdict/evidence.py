@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..fit import priors
 from ..fit.scene import Space
-from ..model.bound import span
+from ..model.bound import THIN, span
 from ..problem import Problem
 from .arrivals import Arrivals
 
@@ -31,8 +31,6 @@ MISPLACED = 6.0
 _INDEPENDENT_TAKES = 4
 #: The relative error of a wave's speed across the array that temperature and tolerances explain.
 _SPEED = 0.025
-#: An array that is thinner than this share of its width counts as flat.
-_THIN = 0.02
 #: The longest step in a direction cosine, or in curvature times radius.
 _STEP = 0.3
 _ITERATIONS, _LOOSE_ITERATIONS = 8, 4
@@ -72,7 +70,7 @@ def usual_delay(problem: Problem) -> float:
 
 def is_flat(problem: Problem) -> bool:
     """Whether the array is a line or a plane, across which a wave may pass at any speed from that of sound upwards."""
-    return span(problem.manifold.sensors.positions, _THIN).shape[1] < 3
+    return span(problem.manifold.sensors.positions, THIN).shape[1] < 3
 
 
 def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
@@ -114,7 +112,7 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
     The length of a is free, but should be 1, or at most 1 for a flat array. Both priors have Student's tails.
     """
     manifold, space = problem.manifold, Space(problem.manifold)
-    axes = span(manifold.sensors.positions - space.centre, _THIN)
+    axes = span(manifold.sensors.positions - space.centre, THIN)
     rank, ways = axes.shape[1], setups.times * manifold.speed_of_sound
     used = (setups.used / setups.used.sum(axis=1, keepdims=True))[:, None]
     places = (axes.T @ (setups.positions - setups.positions.mean(axis=2, keepdims=True)))[:, None]

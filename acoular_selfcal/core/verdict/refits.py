@@ -1,7 +1,7 @@
 """Weigh rivals where no source dominates, or no band gives arrival times: fit each changed problem anew."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..fit.search import Search
 from ..fit.selection import heard_sources
 from ..fit.state import Fit
 from ..fit.trend import without_tilt
-from ..model.manifold import Manifold, Sensors, spherical_waves
+from ..model.manifold import Manifold, monopoles
 from ..model.phasors import phasors
 from ..problem import Problem
 from ..screening.preparation import select
@@ -40,11 +40,11 @@ _CHANNELS_PER_WITNESS = 3
 #: Without the channel in question, two more channels than sources must remain.
 _SPARE_CHANNELS = 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
-_LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
+LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
-_PATTERNS = 12
+PATTERNS = 12
 #: In log-probability: the price of a source, and the margin of a clear winner.
-_SOURCE, _MARGIN = 2.0, 1.5
+SOURCE, MARGIN = 2.0, 1.5
 
 
 def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
@@ -61,7 +61,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
-    if _delays(guided) < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
+    if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
         return Ruling()
     arrivals = fitted_arrivals(guided)
     return rule(problem, arrivals) if arrivals else Ruling()
@@ -79,7 +79,7 @@ def has_witnesses(fit: Fit) -> bool:
 
 def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
     problem, fits_well = fit.bands[0].problem, {}
-    patterns = min(fit.logs.shape[1] - 1, _PATTERNS)
+    patterns = min(fit.logs.shape[1] - 1, PATTERNS)
     costs = {STATED: _cost(fit, misfit, patterns)}
     arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
     shortlist = _shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]
@@ -91,14 +91,14 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
         # Enough sources and delays make up for part of any fault. The true one leaves nothing to make up for.
-        is_ordinary = not trial.is_broadband or _delays(trial) < ORDINARY * usual_delay(problem)
+        is_ordinary = not trial.is_broadband or trial.delays.std() < ORDINARY * usual_delay(problem)
         if is_ordinary and any(one.count for one in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
             costs[rival] = _cost(trial, left, patterns) - np.log(rival.odds)
             fits_well[rival] = left.typical < _GOOD_FIT
     best, *others = sorted(costs, key=costs.__getitem__)
-    if best is STATED or costs[best] > costs[STATED] - _MARGIN:
+    if best is STATED or costs[best] > costs[STATED] - MARGIN:
         return None
-    close = [one for one in others if costs[one] < costs[best] + _MARGIN and not same_outcome(problem, one, best)]
+    close = [one for one in others if costs[one] < costs[best] + MARGIN and not same_outcome(problem, one, best)]
     if close:
         return Ruling(doubt=undecided([best, *close], 2))
     if not best.is_repairable:
@@ -110,9 +110,8 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
 
 def _has_found(fit: Fit, delays: Array) -> bool:
     """Whether the fit has found most of these (Q) delays by itself, as far as they are no tilt."""
-    problem = fit.bands[0].problem
-    own = -fit.lines[2] / (2 * np.pi * problem.frequencies[-1])
-    visible, left = without_tilt(np.column_stack([delays, delays - own]), problem.manifold.sensors).std(axis=0)
+    sensors = fit.bands[0].problem.manifold.sensors
+    visible, left = without_tilt(np.column_stack([delays, delays - fit.delays]), sensors).std(axis=0)
     return bool(left < visible / 2)
 
 
@@ -125,14 +124,9 @@ def _odd_channel(fit: Fit, misfit: Misfit) -> list[Rival]:
     problem, worst = fit.bands[0].problem, np.argmax(misfit.per_channel[1], keepdims=True)
     (rival,) = rivals.misplacements(problem, worst)
     # Its delay is the part of the error that all sources share, and so the least that it can be.
-    late = abs(fit.lines[2, worst[0]] - np.median(fit.lines[2])) / (2 * np.pi * problem.frequencies[-1])
+    late = abs(fit.delays[worst[0]] - np.median(fit.delays))
     is_sized = late > MISPLACED * usual_delay(problem)
     return [rivals.with_size(rival, late, problem.manifold.speed_of_sound, 2) if is_sized else rival]
-
-
-def _delays(fit: Fit) -> float:
-    """Return the scatter of the channels' delays, in seconds."""
-    return float(fit.lines[2].std() / (2 * np.pi * fit.bands[0].problem.frequencies[-1]))
 
 
 def changed(problem: Problem, rival: Rival) -> Problem:
@@ -156,7 +150,9 @@ def changed(problem: Problem, rival: Rival) -> Problem:
     centre = positions.mean(axis=1, keepdims=True)
     grid = centre + (manifold.grid - stated.mean(axis=1, keepdims=True)) * rival.farther
     takes = tuple(replace(take, known_sources=np.zeros((3, 0))) for take in problem.takes)
-    return replace(problem, takes=takes, manifold=Manifold(sensors, grid, False, speed, _monopoles(sensors, speed)))
+    return replace(
+        problem, takes=takes, manifold=Manifold(sensors, grid, False, speed, partial(monopoles, sensors, speed))
+    )
 
 
 def without_delays(problem: Problem, delays: Array | None) -> Problem:
@@ -170,18 +166,10 @@ def without_delays(problem: Problem, delays: Array | None) -> Problem:
     return replace(problem, takes=tuple(takes), removed_delays=delays)
 
 
-def _monopoles(sensors: Sensors, speed: float) -> Callable[[Array, Array], Array]:
-    def response(frequencies: Array, points: Array) -> Array:
-        distances = np.linalg.norm(points[:, :, None] - sensors.positions[:, None], axis=0)
-        return spherical_waves(sensors, speed, frequencies, points, distances, distances.mean(axis=1))
-
-    return response
-
-
 def _cost(fit: Fit, misfit: Misfit, patterns: int) -> float:
     """Return the negative log-probability of a misfit and of phases whose sizes nobody knows beforehand."""
-    cost = 2 * np.log(misfit.typical + _LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
-    return float(patterns * cost + _SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
+    cost = 2 * np.log(misfit.typical + LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
+    return float(patterns * cost + SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
 
 
 def _phase_scatter(fit: Fit) -> float:
@@ -206,7 +194,7 @@ def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) ->
 def _supported(problem: Problem, ranked: Ranked) -> Rival:
     """A large array tells one source from the others, so what that source shows counts towards a rival's odds."""
     rival = ranked.rival
-    is_resolved = problem.manifold.sensors.count > _PATTERNS and ranked.is_ordinary
+    is_resolved = problem.manifold.sensors.count > PATTERNS and ranked.is_ordinary
     return replace(rival, odds=max(rival.odds, ranked.probability)) if is_resolved else rival
 
 

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..findings import channel_list
 from ..fit.alignment import sample_time
 from ..limits import ORDINARY_DELAY
-from ..model.bound import span
+from ..model.bound import THIN, span
 from ..problem import Problem
 
 #: The share of measurements that have each kind of fault. Only their order of magnitude matters.
@@ -201,7 +201,7 @@ def scaled(problem: Problem, scale: float, sources: int) -> Rival:
 def flows(problem: Problem) -> Iterator[Rival]:
     """Yield uniform flows along the array, which to first order tilt the delays."""
     positions, speed = problem.manifold.sensors.positions, problem.manifold.speed_of_sound
-    spanned = span(positions - positions.mean(axis=1, keepdims=True), 0.02)
+    spanned = span(positions - positions.mean(axis=1, keepdims=True), THIN)
     for name, axis in zip('xyz', np.eye(3), strict=True):
         for mach in (
             np.outer([1, -1], np.geomspace(0.03, 0.3, 9)).ravel() if np.linalg.norm(axis @ spanned) > 0.5 else ()

@@ -19,9 +19,9 @@ from ..fit.anchors import anchor_bins, empty_fit
 from ..fit.misfit import misfit_of
 from ..fit.scene import COMPACT
 from ..fit.search import Search
-from ..fit.selection import power_shares
+from ..fit.selection import heard_sources
 from ..fit.state import STIFF, Fit, on_lines
-from ..model.manifold import Manifold, plane_waves, spherical_waves
+from ..model.manifold import Manifold, monopoles, plane_waves
 from ..model.sphere import Sphere, sphere_through
 from ..problem import Problem
 from ..work import Work
@@ -29,6 +29,7 @@ from . import rivals
 from .beams import Beams
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
+from .refits import LEAST_MISFIT, MARGIN, PATTERNS, SOURCE
 from .rivals import Rival
 from .ruling import ORDINARY, named
 
@@ -42,14 +43,6 @@ _HIGHEST_KA = 10.0
 _SCALE_STEPS = np.arange(-9, 10) * 0.2, np.arange(-2, 3) * 0.05, np.arange(-2, 3) * 0.01
 #: The odds of the other body. It is a common mistake, but a sound ring must not fall to it by chance.
 _OTHER_BODY = 0.2
-#: Less misfit than this is no better, since sensors are not exactly lines.
-_LEAST_MISFIT = 0.004
-#: The flaws of a fit fill only this many independent patterns, however large the array is.
-_PATTERNS = 12
-#: In log-probability: the price of a source, and the margin of a clear winner.
-_SOURCE, _MARGIN = 2.0, 1.5
-#: A source with less than this share of the power confirms nothing.
-_WITNESS = 0.03
 
 
 class _Trial(NamedTuple):
@@ -64,9 +57,9 @@ class _Trial(NamedTuple):
 
         Beside late converters, a body still shows in what it explains. A scale then only imitates them.
         """
-        if self.is_poor or self.misfit > stated.misfit + _LEAST_MISFIT / 4:
+        if self.is_poor or self.misfit > stated.misfit + LEAST_MISFIT / 4:
             return False
-        return self.has_ordinary_delays or (rival.scale == 1 and self.misfit + _LEAST_MISFIT < stated.misfit / 2)
+        return self.has_ordinary_delays or (rival.scale == 1 and self.misfit + LEAST_MISFIT < stated.misfit / 2)
 
 
 def wrong_body(problem: Problem) -> Finding | None:
@@ -81,7 +74,7 @@ def wrong_body(problem: Problem) -> Finding | None:
         return None
     costs = {one: trial.cost - np.log(one.odds) for one, trial in trials.items() if trial.explains_more(stated, one)}
     best = min(costs, key=costs.__getitem__, default=None)
-    if best is None or costs[best] > stated.cost - _MARGIN:
+    if best is None or costs[best] > stated.cost - MARGIN:
         return None
     # In the open, the arrival times judge a scale, against more rivals than there are here.
     return None if best.scale != 1 and problem.manifold.sphere is None else named(problem, best).doubt
@@ -92,14 +85,14 @@ def lone_delays(fit: Fit) -> Finding | None:
     problem = fit.bands[0].problem
     if problem.manifold.sphere is None or not fit.is_broadband or any(scene.num_known for scene in fit.scenes):
         return None
-    heard = sum(np.sum(power_shares(fit, index) > _WITNESS) for index, scene in enumerate(fit.scenes) if scene.count)
-    if heard > 1 or _delays(fit) < ORDINARY * usual_delay(problem):
+    heard = sum(heard_sources(fit, index) for index, scene in enumerate(fit.scenes) if scene.count)
+    if heard > 1 or fit.delays.std() < ORDINARY * usual_delay(problem):
         return None
     return Finding(
         'unconfirmed_delays',
-        f'The arrivals miss the sphere by {1e6 * _delays(fit):.0f} µs RMS, which is too much for sensors. Either the '
-        'geometry or the channel order is wrong, or the converters delay some channels. A further take with the source '
-        'elsewhere would decide.',
+        f'The arrivals miss the sphere by {1e6 * fit.delays.std():.0f} µs RMS, which is too much for sensors. Either '
+        'the geometry or the channel order is wrong, or the converters delay some channels. A further take with the '
+        'source elsewhere would decide.',
     )
 
 
@@ -153,10 +146,7 @@ def _with_body(manifold: Manifold, sphere: Sphere | None, speed: float) -> Manif
             return sphere.plane_waves(sensors.positions, speed, frequencies, points)
         if sphere:
             return sphere.monopoles(sensors.positions, speed, 1.0, frequencies, points)
-        if manifold.far_field:
-            return plane_waves(sensors, speed, frequencies, points)
-        distances = np.linalg.norm(points[:, :, None] - sensors.positions[:, None], axis=0)
-        return spherical_waves(sensors, speed, frequencies, points, distances, distances.mean(axis=1))
+        return (plane_waves if manifold.far_field else monopoles)(sensors, speed, frequencies, points)
 
     return replace(manifold, speed_of_sound=speed, response=response, sphere=sphere)
 
@@ -169,7 +159,7 @@ def _tried(problem: Problem, manifold: Manifold) -> _Trial | None:
         return None
     if fit.is_broadband:
         fit = fit.changed(logs=on_lines(fit.lines, fit.ramp), scatter=STIFF, unsettled=2)
-    misfit, is_ordinary = misfit_of(fit), _delays(fit) < ORDINARY * usual_delay(problem)
+    misfit, is_ordinary = misfit_of(fit), fit.delays.std() < ORDINARY * usual_delay(problem)
     return _Trial(_cost(fit, misfit.typical), misfit.typical, poor_fit(fit, misfit) is not None, is_ordinary)
 
 
@@ -180,13 +170,7 @@ def _cost(fit: Fit, misfit: float) -> float:
     """
     problem, middle = fit.bands[0].problem, fit.logs.mean(axis=0)
     phases = np.angle(np.exp(1j * middle.imag) / np.exp(1j * middle.imag).sum())
-    spreads = np.hypot(
-        [middle.real.std(), phases.std(), _delays(fit)], [priors.LEVEL.usual, priors.PHASE.usual, usual_delay(problem)]
-    )
-    patterns, sources = min(len(middle) - 1, _PATTERNS), sum(min(scene.count, COMPACT) for scene in fit.scenes)
-    return float(patterns * (np.log(misfit + _LEAST_MISFIT) + np.log(spreads).sum()) + _SOURCE * sources)
-
-
-def _delays(fit: Fit) -> float:
-    """Return the scatter of the channels' delays, in seconds."""
-    return float(fit.lines[2].std() / (2 * np.pi * fit.bands[0].problem.frequencies[-1]))
+    usual = priors.LEVEL.usual, priors.PHASE.usual, usual_delay(problem)
+    spreads = np.hypot([middle.real.std(), phases.std(), fit.delays.std()], usual)
+    patterns, sources = min(len(middle) - 1, PATTERNS), sum(min(scene.count, COMPACT) for scene in fit.scenes)
+    return float(patterns * (np.log(misfit + LEAST_MISFIT) + np.log(spreads).sum()) + SOURCE * sources)
