@@ -121,9 +121,9 @@ def test_intact_files_of_other_writers(path, options):
 
 def test_an_unknown_compression_is_named(path):
     with h5py.File(path, 'w') as file:
-        node = file.create_dataset('time_data', (300, 4), 'i2', compression=32015, allow_unknown_filter=True)
+        node = file.create_dataset('time_data', (300, 4), 'i2', compression=300, allow_unknown_filter=True)
         node.id.write_direct_chunk((0, 0), b'packed')
-    with pytest.raises(ValueError, match=r'plug-in 32015.*gzip'):
+    with pytest.raises(ValueError, match=r'plug-in 300.*gzip'):
         sc.read_recording(path, sample_freq=RATE)
 
 
