@@ -41,6 +41,8 @@ _CERTAIN = 0.01
 _FALSE_ALARM = 0.005
 #: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
 _REFUTED, _BEYOND_DOUBT = 100, 10
+#: From so many channels on, and with a smaller share of flaws, the priors leave margin enough without wider bars.
+_LARGE, _FLAWLESS = 16, 0.5
 #: In standard errors: the least shading that is no chance.
 _SHADED = 4
 #: A source's flaws count as at most this many times those of the clearest source.
@@ -356,7 +358,8 @@ class JointModel:
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
         doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
-        covariance = self.line_covariance(wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
+        is_checked = self.size >= _LARGE and self.evidence.flawed < _FLAWLESS
+        covariance = self.line_covariance(wide, widened=not is_checked) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]
         logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))

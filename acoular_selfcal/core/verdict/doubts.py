@@ -14,7 +14,6 @@ from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
 from ..problem import Problem
-from .evidence import usual_delay
 from .pickup import fitted_pickup, pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
@@ -29,8 +28,10 @@ _HARMLESS = 0.025
 _RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
-#: Delays are unusual from so many times the usual scatter, 2.7 mm of path, and confirmed at so many standard errors.
-_UNUSUAL, _CONFIRMED = 2.0, 3.0
+#: In seconds RMS: delays are unusual from 2.7 mm of path on. They are confirmed at so many standard errors.
+_UNUSUAL, _CONFIRMED = 8e-6, 3.0
+#: In nepers and radians RMS, 1 dB or 7°: sensors that are closer in level and phase have no such delays.
+_MATCHED = 0.12
 #: Near a scattering body, a correction must be this many times its standard error.
 _BEYOND_A_BODY = 1.5
 
@@ -188,7 +189,7 @@ def _unconfirmed_delays(correction: Correction) -> Finding | None:
     sizes = correction.lines.var(axis=1) * power(line_shapes(fit.ramp)).mean(axis=0)
     top = 2 * np.pi * problem.frequencies[-1]
     size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
-    is_unusual = fit.is_broadband and size > _UNUSUAL * usual_delay(problem) and sizes[-1] > sizes[:-1].sum()
+    is_unusual = fit.is_broadband and size > _UNUSUAL and sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
     is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
     if not is_unusual or (size > _CONFIRMED * error and not is_alone):
         return None
@@ -260,7 +261,7 @@ def _flow(fit: Fit) -> Finding | None:
 
 def _tilt(correction: Correction) -> Finding | None:
     """Return a doubt if the sources ask for a tilt of the delays that is too large for sensors."""
-    if correction.hidden_tilt < _UNUSUAL * usual_delay(correction.fit.bands[0].problem):
+    if correction.hidden_tilt < _UNUSUAL:
         return None
     return Finding(
         'converter_delays',
