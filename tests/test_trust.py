@@ -45,6 +45,20 @@ def test_a_broken_model_does_no_harm(trouble):
     assert (np.array(outcome.after) < (0.03, 0.2)).all() or not outcome.calibration.reliable
 
 
+def test_close_sources_in_different_bands_are_no_housing():
+    measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 103, perfect=True)
+    troubles.narrow_bands(measurement)
+    outcome = measurement.run()
+    assert outcome.calibration.reliable and outcome.after[1] < 0.2
+    assert 'scattering_body' not in [finding.code for finding in outcome.calibration.findings]
+
+
+def test_millimetres_are_not_taken_for_centimetres_before_a_near_grid():
+    measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 103, recording={'seconds': 1})
+    troubles.millimetres(measurement)
+    assert 'centimetres' not in (reason := measurement.run().calibration.reasons[0]) and 'millimetres' in reason
+
+
 def test_a_wrong_speed_of_sound_is_reported():
     measurement = Measurement(scenes.shipped_array(), 0)
     troubles.warmer_air(measurement)

@@ -9,8 +9,11 @@ from ..model.phasors import phasors
 from ..problem import Problem
 from .assessment import Band
 from .state import Fit
+from .trend import Trend
 
 _MOST_BINS = 96
+#: A trend is taken out of the alignment if more than this share of it is beyond chance.
+_FOREIGN = 0.5
 
 
 def sample_time(problem: Problem) -> float:
@@ -69,6 +72,10 @@ def align(fit: Fit) -> Array:
         lines[1:, channels[clear]] = np.angle(peaks[clear]), slopes[best[clear]]
     lines[2] -= np.median(lines[2])
     lines[1] = wrap(lines[1] - np.angle(np.exp(1j * lines[1]).sum()))
+    # Sensors have no smooth trend in their constant phases. It turns one source into another that plays in other bins.
+    trend = Trend(lines[1:] - fit.lines[1:], problem.manifold.sensors)
+    if Trend(lines[1:2], problem.manifold.sensors).foreign > _FOREIGN:
+        lines[1:] -= trend.values
     return lines
 
 

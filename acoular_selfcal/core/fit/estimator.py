@@ -73,15 +73,20 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     # The weaker sources of a single take may yet confirm what its strongest one asks for.
     if ruling.bad_channels or (ruling.doubt and len(problem.takes) > 1):
         return ruling, None
-    problem = replace(problem, is_shaded=any(note.code == 'scattering_body' for note in ruling.notes))
+    problem = replace(problem, is_shaded=len(problem.takes) > 1 and doubts.body_among(ruling.notes) is not None)
     fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
     if not any(scene.count for scene in fit.scenes) or (ruling.doubt and not has_witnesses(fit)):
         return ruling, None
     fit, guided = validated(fit, search)
+    if fit.is_consistent() and has_witnesses(fit):
+        # Sources that play in different bands look like one that is shaded.
+        ruling = replace(ruling, notes=tuple(note for note in ruling.notes if note.code != 'scattering_body'))
     if ruling.doubt or not arrivals:
         ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:
             guided = validated(*best_scene(without_delays(problem, ruling.delays), start, position_tolerance))[1]
+        elif ruling.fit:
+            guided = validated(ruling.fit, search)[1]
     return ruling, guided
 
 

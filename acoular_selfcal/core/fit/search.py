@@ -72,17 +72,7 @@ class Search:
         fit = refine(start, 3, 10.0) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
-        if not broadband:
-            return self._from_first_sources(fit)
-        best = self._from_first_sources(self._aligned(start, fit, may_restart=not known_first))
-        most = max(scene.count for scene in best.scenes)
-        if most > COMPACT / 2 and best.is_consistent() and self.may_go_on:
-            # Aligned to sources that were still merged, the channels get bent, and further sources then make up for it.
-            self._limit = self.problem.work.done + _SEARCH_WORK * _QUICK_SHARE
-            plain = self._from_first_sources(fit)
-            if plain.is_consistent() and max(scene.count for scene in plain.scenes) <= most / 2:
-                return plain
-        return best
+        return self._from_first_sources(self._aligned(start, fit, may_restart=not known_first) if broadband else fit)
 
     def _from_first_sources(self, fit: Fit) -> Fit:
         broadband = fit.is_broadband

@@ -28,8 +28,8 @@ _HARMLESS = 0.025
 _RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
-#: In seconds RMS: delays are unusual from 2.7 mm of path on. They are confirmed at so many standard errors.
-_UNUSUAL, _CONFIRMED = 8e-6, 3.0
+#: In seconds RMS: delays are unusual from 2 mm of path on. They are confirmed at so many standard errors.
+_UNUSUAL, _CONFIRMED = 6e-6, 3.0
 #: In nepers and radians RMS, 1 dB or 7°: sensors that are closer in level and phase have no such delays.
 _MATCHED = 0.12
 #: Near a scattering body, a correction must be this many times its standard error.
@@ -46,7 +46,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         or (pickup(problem, is_flawed=True) if fit.is_flawed() else None)
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
-        or (poor_fit(fit, misfit) and (_body_among(notes) or poor_fit(fit, misfit)))
+        or (poor_fit(fit, misfit) and (body_among(notes) or poor_fit(fit, misfit)))
         or _crowded(fit)
         or _unconfirmed_phases(fit)
     )
@@ -151,10 +151,11 @@ def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Findin
     is_clear |= any(note.code == 'converter_delays' for note in notes)
     # Correlated sources that stand in for the shading bend the gains to do so.
     is_mimicked = any(scene.correlated for scene in correction.fit.scenes)
-    return None if is_clear and not is_mimicked else _body_among(notes)
+    return None if is_clear and not is_mimicked else body_among(notes)
 
 
-def _body_among(notes: tuple[Finding, ...]) -> Finding | None:
+def body_among(notes: tuple[Finding, ...]) -> Finding | None:
+    """Return the note on a housing, if there is one."""
     return next((note for note in notes if note.code == 'scattering_body'), None)
 
 

@@ -31,6 +31,8 @@ MISPLACED = 6.0
 _INDEPENDENT_TAKES = 4
 #: The relative error of a wave's speed across the array that temperature and tolerances explain.
 _SPEED = 0.025
+#: In radii: a grid's points count as no nearer than this.
+_NEAREST = 0.3
 #: The longest step in a direction cosine, or in curvature times radius.
 _STEP = 0.3
 _ITERATIONS, _LOOSE_ITERATIONS = 8, 4
@@ -120,7 +122,8 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
     radius = np.sqrt(squares.mean(axis=2)) + 1e-12
     usual = 1 / np.hypot(priors.SOURCE_RANGE, 3 * radius)
     if not manifold.far_field:
-        usual = np.median(1 / space.ranges(manifold.grid)) / setups.farther[:, None]
+        distance = np.median(np.linalg.norm(manifold.grid - space.centre, axis=0))
+        usual = 1 / np.hypot(distance * setups.farther[:, None], _NEAREST * radius)
     width, noise = usual * (1.5 if manifold.far_field else 0.5), usual_delay(problem) * manifold.speed_of_sound
 
     def centred(values: Array, weights: Array = used) -> Array:

@@ -69,8 +69,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
 
 def has_witnesses(fit: Fit) -> bool:
     """Whether the first take holds independent sources that fit well, and so check each other's delays."""
-    arrivals = fitted_arrivals(fit)
-    scene = fit.scenes[0]
+    arrivals, scene = fitted_arrivals(fit), fit.scenes[0]
     is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS > fit.logs.shape[1]
     if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > _GOOD_FIT / 2:
         return False
@@ -78,7 +77,7 @@ def has_witnesses(fit: Fit) -> bool:
 
 
 def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
-    problem, fits_well = fit.bands[0].problem, {}
+    problem, trials = fit.bands[0].problem, {}
     patterns = min(fit.logs.shape[1] - 1, PATTERNS)
     costs = {STATED: _cost(fit, misfit, patterns)}
     arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
@@ -94,18 +93,31 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
         is_ordinary = not trial.is_broadband or trial.delays.std() < ORDINARY * usual_delay(problem)
         if is_ordinary and any(one.count for one in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
             costs[rival] = _cost(trial, left, patterns) - np.log(rival.odds)
-            fits_well[rival] = left.typical < _GOOD_FIT
+            trials[rival] = trial, left
     best, *others = sorted(costs, key=costs.__getitem__)
     if best is STATED or costs[best] > costs[STATED] - MARGIN:
         return None
+    again = _from_the_scene_of(trials[best][0], best, problem)
+    if again and _cost(again, misfit_of(again), patterns) < costs[best] + MARGIN:
+        return Ruling(fit=again)
     close = [one for one in others if costs[one] < costs[best] + MARGIN and not same_outcome(problem, one, best)]
     if close:
         return Ruling(doubt=undecided([best, *close], 2))
     if not best.is_repairable:
         return named(problem, best)
-    if fits_well[best] or _has_found(fit, np.asarray(best.delays)):
+    if trials[best][1].typical < _GOOD_FIT or _has_found(fit, np.asarray(best.delays)):
         return Ruling(best.delays, notes=(repaired(best, 2),))
     return Ruling(doubt=unconfirmed(best))
+
+
+def _from_the_scene_of(trial: Fit, rival: Rival, problem: Problem) -> Fit | None:
+    """Fit the stated set-up again, from the sources of a rival. That may have won only by a luckier search."""
+    if len(trial.scenes) > 1 or rival.sign < 0 or not rival.scale == rival.farther == 1:
+        return None
+    first = empty_fit(problem, suggested=trial.scenes[0].positions[:, trial.scenes[0].num_known :])
+    first = replace(first, scenes=(replace(first.scenes[0], correlated=trial.scenes[0].correlated),))
+    again = Search(first).run(first)
+    return again if again.scenes[0].count else None
 
 
 def _has_found(fit: Fit, delays: Array) -> bool:

@@ -21,6 +21,8 @@ _UNITS = {'millimetres': 1e-3, 'centimetres': 1e-2, 'inches': 0.0254}
 _SAMPLE_RATES = np.array([8, 11.025, 12.8, 16, 22.05, 24, 25.6, 32, 44.1, 48, 51.2, 65.536, 88.2, 96, 102.4, 192]) * 1e3
 #: Log-normal priors, as median in metres and width, on an array's aperture and on the distance of its grid.
 _APERTURE, _DISTANCE = (0.4, 1.2), (2.0, 1.3)
+#: Sources stand on an array's axis more often than by chance: against the largest unit, that costs only these odds.
+_OFF_THE_AXIS = 20
 #: Smaller errors of scale are a matter of temperature, which the fit refines.
 LEAST_SCALE = 0.05
 #: In arrays of more channels than this, only so many of the most conspicuous ones are tried for a fault of their own.
@@ -167,8 +169,8 @@ def units(problem: Problem) -> Iterator[Rival]:
     distance = float(np.median(np.linalg.norm(manifold.grid.T - manifold.sensors.positions.mean(axis=1), axis=1)))
     for name, factor in _UNITS.items():
         likelier = _likelier(aperture * factor, aperture, *_APERTURE)
-        # So large an array would hear all sources at once only if they stood right on its axis.
-        odds = _UNIT * likelier * 20 ** min(len(problem.takes), 3)
+        # A larger array gives these arrivals only for sources near its axis, the less likely by the square of its size.
+        odds = _UNIT * likelier * (_OFF_THE_AXIS * (max(_UNITS.values()) / factor) ** 2) ** min(len(problem.takes), 3)
         claim = f'the geometry is in {name}: the array is {aperture * factor:.3g} m wide, not {aperture:.3g} m'
         has_grid_too = not manifold.far_field and distance > aperture / 5
         if likelier > 1:

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, ratio, robust_variance
 from ..findings import Finding
 from ..fit.alignment import sample_time
+from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..limits import ORDINARY_DELAY
 from ..problem import Problem
@@ -41,6 +42,8 @@ class Ruling:
     bad_channels: dict[int, Finding] = field(default_factory=dict)
     doubt: Finding | None = None
     notes: tuple[Finding, ...] = ()
+    #: A better scene for the stated set-up, if the rivals led to one.
+    fit: Fit | None = None
 
 
 @dataclass(frozen=True, eq=False)
