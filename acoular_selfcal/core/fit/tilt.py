@@ -18,6 +18,8 @@ from .variance_components import FIXED, Posterior, most_probable
 _TILT = 25e-6
 #: A hidden tilt leaves the sources in dispute. It is looked for where they are so many times as much as usual.
 _DISPUTE = 3.0
+#: In nepers, about 0.1 dB: the levels of a more directional source say nothing of its place.
+_EVEN = 0.01
 #: The odds at which it is found.
 _FOUND = 20
 
@@ -26,6 +28,8 @@ def hidden_tilt(model: JointModel, posterior: Posterior) -> float:
     """Return the RMS of that tilt in seconds, or 0 if the takes do not ask for one."""
     disputes, usual = [FLAW[-1], TREND[-1]], posterior.prior.centres
     if not model.refines_positions or (posterior.logs - usual)[disputes].max() < np.log(_DISPUTE):
+        return 0.0
+    if posterior.logs[[FLAW[0], TREND[0]]].max() > np.log(_EVEN):
         return 0.0
     offsets = model.sensors.positions - model.space.centre
     modes = offsets.T @ span(offsets, THIN)

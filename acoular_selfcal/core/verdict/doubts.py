@@ -268,7 +268,7 @@ def _tilt(correction: Correction) -> Finding | None:
         'converter_delays',
         f'The delays seem to rise evenly across the array, by {1e6 * correction.hidden_tilt:.0f} µs RMS, which turns '
         'all sources alike. Either a multiplexer samples the channels in this order, or a flow is missing from the '
-        'environment, or the sources are directional. A take with the source at a stated place would decide.',
+        'environment. A take with the source at a stated place would decide.',
     )
 
 
