@@ -68,6 +68,9 @@ def wrong_unit(measurement, rng):
         measurement.distance = 1000.0
     else:
         measurement.told = measurement.stated * rng.choice([1000, 100])
+        # A grid 1 m from so long a line is refused before any calibration.
+        if measurement.choices['array'] == 'line':
+            measurement.choices['grid'] = 'directions'
     return {'wrong_unit'}, []
 
 

@@ -228,6 +228,7 @@ def _clear_of(sensors: Sensors, grid: ac.Grid, spacing: float) -> ac.Grid:
     """Refuse a grid that runs through the array."""
     if KDTree(sensors.positions.T).query(grid.pos.T)[0].min() < min(spacing, sensors.aperture / 20):
         raise ValueError(
-            'At this distance the grid runs through the array. Give the distance of the sources in metres.'
+            f'At this distance the grid runs through the array, which is {sensors.aperture:.3g} m wide. Give the '
+            'distance of the sources and the positions in metres.'
         )
     return grid
