@@ -68,8 +68,8 @@ def wrong_unit(measurement, rng):
         measurement.distance = 1000.0
     else:
         measurement.told = measurement.stated * rng.choice([1000, 100])
-        # A grid 1 m from so long a line is refused before any calibration.
-        if measurement.choices['array'] == 'line':
+        # A grid 1 m before so wide an array may run through it, which is refused before any calibration.
+        if measurement.choices['array'] == 'line' or np.ptp(measurement.told, axis=1).max() > 100:
             measurement.choices['grid'] = 'directions'
     return {'wrong_unit'}, []
 

@@ -171,10 +171,14 @@ def test_channels_out_of_place_are_named_and_the_others_calibrated(order, shift,
     assert everyday_scenes.score(drawn, calibration)['after'] < 1
 
 
-def test_near_sources_show_a_multiplexer_that_only_tilts_a_line():
-    drawn = everyday_scenes.draw(30218, array='line', sources='six takes')
+@pytest.mark.parametrize('is_stated', [False, True])
+def test_the_bars_hold_a_multiplexer_that_only_tilts_a_line_unless_a_stated_source_shows_it(is_stated):
+    drawn = measurement('line', 'one', grid='points')
     setup_faults.delay(drawn, -np.arange(drawn.stated.shape[1]) / drawn.stated.shape[1])
-    assert_untouched(calibrated(drawn), 'converter_delays')
+    calibration = quietly(drawn.spectra(256), drawn.steer(), **{'known_sources': drawn.sources} if is_stated else {})
+    score = everyday_scenes.score(drawn, calibration)
+    assert score['reliable'] and min(score['coverage']) > 0.8
+    assert ('hidden_delays' in codes(calibration, 'note'), score['after'] < 3) == (not is_stated, is_stated)
 
 
 def test_a_mistyped_position_is_told_from_a_scale_where_sources_play_at_once():

@@ -119,6 +119,8 @@ class Estimate:
     bad_channels: dict[int, Finding] = field(default_factory=dict)
     #: Why the result should not be used. Any entry makes it unreliable.
     doubts: tuple[Finding, ...] = ()
+    #: Whether the solver has already asked if the correction is worth its errors.
+    is_judged: bool = False
     #: What else the user should know, such as a choice that the data left open.
     notes: tuple[Finding, ...] = ()
     #: The method's own results, each with the bins along its first axis: 'spectrum' (F, D), 'tightness' (F), ...

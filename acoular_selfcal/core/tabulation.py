@@ -38,7 +38,9 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     std_level[:, references] = std_phase[:, references] = 0
 
     reasons = (*(renumbered(doubt, channels) for doubt in estimate.doubts), *prepared.doubts())
-    if not estimate.doubts and (doubt := too_uncertain(logs[:, channels], errors[:, :, channels])):
+    if not (estimate.doubts or estimate.is_judged) and (
+        doubt := too_uncertain(logs[:, channels], errors[:, :, channels])
+    ):
         reasons += (doubt,)
     notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes())
     findings = [completed(reason, 'reason') for reason in reasons]

@@ -16,7 +16,6 @@ from .pooling import Pooled, pool
 from .readings import Readings, read_gains
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
-from .tilt import hidden_tilt
 from .trend import Trend
 from .unknowns import FLAW, SENSOR
 from .variance_components import Posterior
@@ -54,8 +53,6 @@ class Correction:
     disagreement: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float
-    #: The RMS of a tilt of the delays that the sources ask for and the gains lack, in seconds.
-    hidden_tilt: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
     left_open: bool
     trend_left: bool
@@ -136,7 +133,6 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         slowness_std,
         disagreement=float(np.hypot(*np.exp(posterior.logs[FLAW[2:]]) * shapes.imag.mean(axis=0)[2:])),
         shade=model.shade(posterior),
-        hidden_tilt=hidden_tilt(model, posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
         holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > NOTEWORTHY / 2),

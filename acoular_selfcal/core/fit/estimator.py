@@ -10,6 +10,7 @@ from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import doubts
 from ..verdict.arrivals import has_arrivals, measured_arrivals
+from ..verdict.hidden import allowing_for_hidden_delays
 from ..verdict.pickup import pickup
 from ..verdict.refits import has_witnesses, second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
@@ -61,7 +62,9 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
     notes = tuple({note.code: note for note in (*notes_on(correction), *ruling.notes)}.values())
     doubt = doubts.on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
-    return withheld(problem, estimate, doubt) if doubt else replace(estimate, notes=notes)
+    if doubt:
+        return withheld(problem, estimate, doubt)
+    return allowing_for_hidden_delays(replace(estimate, notes=notes, is_judged=True), fit)
 
 
 def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:

@@ -109,7 +109,7 @@ class JointModel:
         self.shared_unknowns = joined(*groups)
         ends = self.size * self.width + np.cumsum([0, *(len(group.scales) for group in groups)])
         self._offsets, self._moves, self._trends = (slice(*ends[number : number + 2]) for number in range(3))
-        self.likelihood, self.prior = self.likelihood_of(self.shared_unknowns), self._prior(flaws)
+        self.likelihood, self.prior = self._likelihood(), self._prior(flaws)
 
     @property
     def refines_positions(self) -> bool:
@@ -137,7 +137,7 @@ class JointModel:
         """Return the channels' part (Q, width, ...) of values that run over all unknowns."""
         return values[: self.size * self.width].reshape(self.size, self.width, *values.shape[1:])
 
-    def likelihood_of(self, shared_unknowns: Unknowns) -> Likelihood:
+    def _likelihood(self) -> Likelihood:
         """Carry each take's quadratic model from its paths to the unknowns, and from the present fit to zero."""
         blocks, members, fit = self.blocks, self.size // self.blocks, self.evidence.fit
         present = self.coordinates.effects @ self.coordinates.present + self.evidence.lines.T[..., None]
@@ -151,7 +151,7 @@ class JointModel:
             information, score, count = self.evidence.paths[index]
             local = self.effects[:, :, own].reshape(blocks, members, -1, 1, self.width) * owners[:, None]
             local = local.reshape(*score.shape, -1)
-            shared = shared_unknowns.effects[:, :, own].reshape(*score.shape, -1)
+            shared = self.shared_unknowns.effects[:, :, own].reshape(*score.shape, -1)
             explained, flaws = present[:, :, own], fit.scenes[index].flaws
             explained = explained if flaws is None else explained + flaws[..., :count].swapaxes(0, 1)
             pull, weighted = score + (information @ explained.reshape(blocks, -1, 1))[..., 0], information @ shared

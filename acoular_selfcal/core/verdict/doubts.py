@@ -60,7 +60,6 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         or fitted_pickup(correction.fit)
         or _too_small(fit)
         or _flow(correction.fit)
-        or _tilt(correction)
         or _misplacement(correction.fit)
         or _disagreement(correction)
         or _unconfirmed_delays(correction)
@@ -257,18 +256,6 @@ def _flow(fit: Fit) -> Finding | None:
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
         'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
-    )
-
-
-def _tilt(correction: Correction) -> Finding | None:
-    """Return a doubt if the sources ask for a tilt of the delays that is too large for sensors."""
-    if correction.hidden_tilt < _UNUSUAL:
-        return None
-    return Finding(
-        'converter_delays',
-        f'The delays seem to rise evenly across the array, by {1e6 * correction.hidden_tilt:.0f} µs RMS, which turns '
-        'all sources alike. Either a multiplexer samples the channels in this order, or a flow is missing from the '
-        'environment. A take with the source at a stated place would decide.',
     )
 
 

@@ -68,13 +68,19 @@ def suspects(residuals: Array) -> Array:
     return np.sort(np.argsort(-((residuals - np.median(residuals, axis=1)[:, None]) ** 2).sum(axis=0))[:_SUSPECTS])
 
 
+def second_half(problem: Problem) -> Array:
+    """Mark the channels (Q) in the second half of the recorder's inputs."""
+    numbers, total = _numbers(problem)
+    return numbers >= total // 2
+
+
 def converter_groups(problem: Problem, conspicuous: Array) -> list[tuple[Array, float]]:
     """Return the groups (Q) of channels that may share a converter, each with its share of such faults."""
     numbers, total = _numbers(problem)
     alone = [numbers == numbers[channel] for channel in conspicuous]
     widths = [width for width in 2 ** np.arange(1, 7) if 2 * width < total]
     blocks = [numbers // width == block for width in widths for block in np.unique(numbers[conspicuous] // width)]
-    halves = [numbers >= total // 2, numbers % 2 == 1]
+    halves = [second_half(problem), numbers % 2 == 1]
     cuts = [numbers >= cut for cut in range(2, total - 1, max(total // 16, 1)) if cut != total // 2]
     shares = (alone, 0.4 / total), (blocks, 0.2 / total), (halves, 0.1), (cuts, 0.05 / max(len(cuts), 1))
     return [(group, share) for groups, share in shares for group in groups if 0 < group.sum() < len(group)]

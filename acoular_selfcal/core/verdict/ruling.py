@@ -81,7 +81,8 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
         return Ruling(doubt=undecided([best.rival, *_runners_up(problem, others)], len(arrivals.times)))
     if best.rival is STATED:
         return Ruling()
-    if best.rival.is_repairable and len(arrivals.times) == 1 and _is_a_tilt(problem, arrivals, best.rival):
+    is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
+    if best.rival.is_repairable and is_alone and is_a_tilt(problem, best.rival):
         return Ruling(doubt=undecided([best.rival, _ANOTHER], 1))
     if best.rival.is_repairable:
         return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
@@ -141,7 +142,7 @@ def unconfirmed(rival: Rival) -> Finding:
 
 def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ranked]:
     """Return all explanations, the likeliest first; `strictly` only those that leave nothing unusual."""
-    stated = _weighed(problem, arrivals, [STATED])
+    stated = weighed(problem, arrivals, [STATED])
     conspicuous = rivals.suspects(stated.residuals[0])
     proposals = [STATED, *_converter_delays(problem, arrivals, stated, conspicuous), *rivals.multiplexers(problem)]
     proposals += [*rivals.swaps(problem, conspicuous), *rivals.misplacements(problem, conspicuous)]
@@ -153,7 +154,7 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
     ]
     if np.isnan(arrivals.known).all() and len(problem.references) < 2:
         proposals += rivals.flows(problem)
-    evidence, unit = _weighed(problem, arrivals, proposals), usual_delay(problem)
+    evidence, unit = weighed(problem, arrivals, proposals), usual_delay(problem)
 
     # Several sources confirm each other's delays, however large. One source confirms nothing.
     is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
@@ -182,7 +183,8 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
     return [Ranked(proposals[i], chances[i], ordinary[i], left[i]) for i in np.argsort(costs) if np.isfinite(costs[i])]
 
 
-def _weighed(problem: Problem, arrivals: Arrivals, proposals: list[Rival]) -> Evidence:
+def weighed(problem: Problem, arrivals: Arrivals, proposals: list[Rival]) -> Evidence:
+    """Return the evidence for each of the proposals."""
     stated, channels = problem.manifold.sensors.positions, np.arange(arrivals.times.shape[1])
     setups = Setups(
         np.array([(stated if one.positions is None else one.positions) * one.scale for one in proposals]),
@@ -207,7 +209,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
     amounts, each = visible @ stated.residuals[0].mean(axis=0), _whole_samples(stated.residuals[0], interval)
     for _ in range(3):
         trials = [replace(STATED, delays=late * interval) for late in (*(patterns * amounts[:, None]), each)]
-        residuals = _weighed(problem, arrivals, trials).residuals
+        residuals = weighed(problem, arrivals, trials).residuals
         amounts += (visible * residuals[:-1].mean(axis=1)).sum(axis=1)
         each += _whole_samples(residuals[-1], interval)
 
@@ -240,17 +242,16 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
             for scale in scales
             if abs(np.log(scale)) > 0.99 * rivals.LEAST_SCALE
         ]
-        costs = _weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
+        costs = weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
         best = trials[int(np.argmin(costs))]
         scales = best.scale * _FINE_SCALES
     return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / 3)]
 
 
-def _is_a_tilt(problem: Problem, arrivals: Arrivals, rival: Rival) -> bool:
+def is_a_tilt(problem: Problem, rival: Rival) -> bool:
     """Whether its delays are those of a turned source, so that only the wave's speed speaks for them."""
     delays = np.asarray(rival.delays)
-    left = without_tilt(delays, problem.manifold.sensors)
-    return bool(np.isnan(arrivals.known).all() and left.var() < _HIDDEN * delays.var())
+    return bool(without_tilt(delays, problem.manifold.sensors).var() < _HIDDEN * delays.var())
 
 
 def same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
