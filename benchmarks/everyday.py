@@ -57,7 +57,7 @@ def report(runs):
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--runs', type=int, default=300)
-    parser.add_argument('--first-seed', type=int, default=70000, help='seeds below 70000 are for tuning')
+    parser.add_argument('--first-seed', type=int, default=80000, help='seeds below 80000 are for tuning')
     parser.add_argument('--positions', action='store_true', help='only six takes in rooms, with positions 1 mm off')
     arguments = parser.parse_args()
     rooms = [{'misplaced': 1e-3, 'sources': 'six takes', 'field': f'room {time} s'} for time in (0.35, 0.7)]

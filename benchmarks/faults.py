@@ -62,7 +62,7 @@ def report(runs):
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--runs', type=int, default=13 * len(FAULTS))
-    parser.add_argument('--first-seed', type=int, default=70000, help='seeds below 70000 are for tuning')
+    parser.add_argument('--first-seed', type=int, default=80000, help='seeds below 80000 are for tuning')
     arguments = parser.parse_args()
     names, seeds = list(FAULTS), range(arguments.first_seed, arguments.first_seed + arguments.runs)
     report(Parallel(n_jobs=-1)(delayed(run)(seed, names[seed % len(names)]) for seed in seeds))

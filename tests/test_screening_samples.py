@@ -137,6 +137,14 @@ def test_all_that_follows_a_slip_is_left_out(slips):
     assert min(slips) - 0.4 < prepared.whole.takes[0].num_samples / RATE <= min(slips)
 
 
+def test_a_slip_of_one_sample_is_found_within_the_loudest_excerpt():
+    measurement = scene()
+    samples, start = measurement.takes[0], int(1.35 * RATE)
+    samples[start:, 4] = np.roll(samples[:, 4], 1)[start:]
+    samples[start - RATE // 20 : start + RATE // 20] *= 1.5
+    assert codes([samples], measurement.stated) == ['disturbance']
+
+
 @pytest.mark.parametrize(('array', 'channels', 'seed'), [('uma16', range(8, 16), 1), ('ring8', [3], 2)])
 def test_a_slip_is_found_among_talkers_that_take_turns(array, channels, seed):
     measurement, channels = scene(seed, array=array, sources='three', sound='bursts'), list(channels)

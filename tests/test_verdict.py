@@ -195,6 +195,12 @@ def test_one_source_does_not_delay_matched_sensors_by_what_a_wrong_position_give
     assert_untouched(calibrated(drawn), 'unconfirmed_delays')
 
 
+def test_a_wrong_sample_rate_that_a_line_cannot_measure_does_not_become_delays():
+    drawn = everyday_scenes.draw(70016)
+    drawn.told_rate, drawn.takes = 48000.0, drawn.takes[:3]
+    assert not everyday_scenes.score(drawn, calibrated(drawn))['harmed']
+
+
 @pytest.mark.parametrize('seed', [40183, 40220])
 def test_displacements_of_matched_sensors_do_not_become_delays(seed):
     drawn = everyday_scenes.draw(seed, array='line', sources='three', field='free', sensors='matched', misplaced=1e-3)

@@ -40,7 +40,7 @@ class _Step:
 def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames after some channels have lost or gained samples."""
     lags, heard = arrivals.changes.lags, arrivals.changes.clear & usable
-    if not (heard & (np.abs(lags) > 1 - _WHOLE)).any():
+    if np.ptp(lags * heard, axis=0).max() < 1 - _WHOLE:
         return []
     rows = np.arange(len(lags))
     for valid in (heard, heard & _of_one_source(lags, heard)[:, None]):

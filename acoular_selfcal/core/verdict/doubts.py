@@ -28,7 +28,8 @@ _HARMLESS = 0.025
 _RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
-#: In seconds RMS: delays are unusual from 2 mm of path on. They are confirmed at so many standard errors.
+#: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
+#: confirmed at so many standard errors.
 _UNUSUAL, _CONFIRMED = 6e-6, 3.0
 #: In nepers and radians RMS, 1 dB or 7°: sensors that are closer in level and phase have no such delays.
 _MATCHED = 0.12
@@ -184,19 +185,20 @@ def _unconfirmed_phases(fit: Fit) -> Finding | None:
 
 
 def _unconfirmed_delays(correction: Correction) -> Finding | None:
-    """Return a doubt if unusual delays make up most of the correction, and no second source vouches for them."""
+    """Return a doubt if the delays are unusual, and the sources do not vouch for them."""
     fit, problem = correction.fit, correction.fit.bands[0].problem
     sizes = correction.lines.var(axis=1) * power(line_shapes(fit.ramp)).mean(axis=0)
     top = 2 * np.pi * problem.frequencies[-1]
     size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
-    is_unusual = fit.is_broadband and size > _UNUSUAL and sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
     is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
-    if not is_unusual or (size > _CONFIRMED * error and not is_alone):
+    is_unsure, is_matched = size < _CONFIRMED * error, sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
+    limit = _UNUSUAL if is_matched and (is_unsure or is_alone) else 2 * _UNUSUAL if is_unsure else np.inf
+    if size < limit or not fit.is_broadband:
         return None
     return Finding(
         'unconfirmed_delays',
         f'The channels seem delayed by {1e6 * size:.0f} µs or {1e3 * size * problem.manifold.speed_of_sound:.1f} mm '
-        'RMS, although they are matched otherwise. Either that is so, or a position, the sample rate or the speed of '
+        'RMS, which is unusual for such sensors. Either that is so, or a position, the sample rate or the speed of '
         'sound is wrong. Further takes, with the source in quite other directions, would decide.',
     )
 
