@@ -35,8 +35,8 @@ _WORTH_A_FIT = 0.03
 _GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
 _LARGE_DELAYS = 2.5
-#: Sources with fewer channels each than this fit anything, and confirm nothing.
-_CHANNELS_PER_WITNESS = 3
+#: Sources with no more channels each than this fit anything, and confirm nothing.
+_CHANNELS_PER_WITNESS = 2
 #: Without the channel in question, two more channels than sources must remain.
 _SPARE_CHANNELS = 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
@@ -70,7 +70,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
 def has_witnesses(fit: Fit) -> bool:
     """Whether the first take holds independent sources that fit well, and so check each other's delays."""
     arrivals, scene = fitted_arrivals(fit), fit.scenes[0]
-    is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS > fit.logs.shape[1]
+    is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS >= fit.logs.shape[1]
     if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > _GOOD_FIT / 2:
         return False
     return heard_sources(fit, 0) > 1
