@@ -38,7 +38,7 @@ def in_room7(data, takes, added=0):
     return judged(calibration, lambda f: measured.room7_gains(data, f) * gains, measured.ROOM_BAND)
 
 
-@pytest.mark.parametrize('speakers', [[30], [180], [0, 120, 240]])
+@pytest.mark.parametrize('speakers', [[30], [180], [0, 120, 240], [0, 30, 180]])
 def test_room7_is_not_harmed(data, speakers):
     outcome = in_room7(data, [speakers])
     assert outcome.after[0] <= 0.5

@@ -201,6 +201,13 @@ def test_a_wrong_sample_rate_that_a_line_cannot_measure_does_not_become_delays()
     assert not everyday_scenes.score(drawn, calibrated(drawn))['harmed']
 
 
+def test_tones_of_several_sources_in_a_room_do_not_confirm_each_other():
+    drawn, rng = everyday_scenes.draw(80146, array='ring4'), np.random.default_rng([80146, 1])
+    rng.uniform()
+    setup_faults.tones_in_a_room(drawn, rng)
+    assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'tones')
+
+
 @pytest.mark.parametrize('seed', [40183, 40220])
 def test_displacements_of_matched_sensors_do_not_become_delays(seed):
     drawn = everyday_scenes.draw(seed, array='line', sources='three', field='free', sensors='matched', misplaced=1e-3)

@@ -137,6 +137,8 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
+    # Where several sources do not fit, they have been placed so that the tones agree.
+    is_confirmed &= not (fit.is_flawed() and any(scene.count > 1 for scene in fit.scenes))
     if _disagreement(correction):
         return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
     if size < _HARMLESS or (is_confirmed and correction.logs[0].std(axis=1).mean() < _RUNAWAY):
