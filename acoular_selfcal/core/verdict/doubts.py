@@ -24,6 +24,8 @@ _FAR_OFF = 0.1
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
+#: A tone does not fit if it leaves so many times what sampling does.
+_UNFIT = 10
 #: In nepers RMS, about 9 dB. Beside levels that have run away so far, any scatter of the tones looks like agreement.
 _RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
@@ -137,8 +139,10 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
-    # Where several sources do not fit, they have been placed so that the tones agree.
-    is_confirmed &= not (fit.is_flawed() and any(scene.count > 1 for scene in fit.scenes))
+    # Several sources can be placed so that most tones agree, so then each tone must fit.
+    is_confirmed &= all(
+        scene.count < 2 or one.misfit.max() < _UNFIT for scene, one in zip(fit.scenes, fit.assessments, strict=True)
+    )
     if _disagreement(correction):
         return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
     if size < _HARMLESS or (is_confirmed and correction.logs[0].std(axis=1).mean() < _RUNAWAY):
