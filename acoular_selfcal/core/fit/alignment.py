@@ -73,9 +73,8 @@ def align(fit: Fit) -> Array:
     lines[2] -= np.median(lines[2])
     lines[1] = wrap(lines[1] - np.angle(np.exp(1j * lines[1]).sum()))
     # Sensors have no smooth trend in their constant phases. It turns one source into another that plays in other bins.
-    trend = Trend(lines[1:] - fit.lines[1:], problem.manifold.sensors)
     if Trend(lines[1:2], problem.manifold.sensors).foreign > _FOREIGN:
-        lines[1:] -= trend.values
+        lines[1:] -= Trend(lines[1:] - fit.lines[1:], problem.manifold.sensors).values
     return lines
 
 

@@ -81,7 +81,7 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     if not any(scene.count for scene in fit.scenes) or (ruling.doubt and not has_witnesses(fit)):
         return ruling, None
     fit, guided = validated(fit, search)
-    if fit.is_consistent() and has_witnesses(fit):
+    if doubts.body_among(ruling.notes) and fit.is_consistent() and has_witnesses(fit):
         # Sources that play in different bands look like one that is shaded.
         ruling = replace(ruling, notes=tuple(note for note in ruling.notes if note.code != 'scattering_body'))
     if ruling.doubt or not arrivals:

@@ -42,14 +42,15 @@ _BEYOND_A_BODY = 1.5
 def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Finding | None:
     """Return why the scene that was found is no basis for a correction, if so."""
     problem = fit.bands[0].problem
-    if is_tonal(problem) and poor_fit(fit, misfit):
+    poor = poor_fit(fit, misfit)
+    if poor and is_tonal(problem):
         return _tone_doubt(problem, f'{100 * misfit.typical:.0f} % of its cross-spectra stay unexplained')
     return (
         _may_be_noise(fit)
         or (pickup(problem, is_flawed=True) if fit.is_flawed() else None)
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
-        or (poor_fit(fit, misfit) and (body_among(notes) or poor_fit(fit, misfit)))
+        or (poor and (body_among(notes) or poor))
         or _crowded(fit)
         or _unconfirmed_phases(fit)
     )
