@@ -110,6 +110,10 @@ class Estimate:
     #: How far the channels are from their stated places, and the standard errors of that, (3, Q). None if held.
     displacements: Array | None = None
     displacement_std: Array | None = None
+    #: The channels' velocity axes as they are really turned, (3, Q), each as long as the stated one, and the standard
+    #: error of each one's direction in radians, (Q). None if held.
+    axes: Array | None = None
+    axis_std: Array | None = None
     #: The speed of sound, and its standard error. None if held.
     speed_of_sound: float | None = None
     speed_of_sound_std: float = 0.0
