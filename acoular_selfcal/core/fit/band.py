@@ -35,8 +35,7 @@ def in_bins(fit: Fit, bins: Array) -> Fit:
         )
     moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=2)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
-    # What one bin shows need not hold between it and the next, least of all in a room.
-    limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * (not fit.is_flawed())
+    limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()
     deviation = deviation.clip(-limit, limit)
     return replace(moved, logs=on_lines(fit.lines, moved.ramp) + as_complex(interpolated_rows(old, new, deviation)))
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import binary_dilation
 
 from ..arrays import Array, ratio
 from ..model.covariance import Field
@@ -26,8 +25,8 @@ NOTEWORTHY = 0.02
 _GUIDE_ROUNDS, _FULL_ROUNDS = 6, 3
 #: A step is linear enough to be the last if it changes the gains by less than this, RMS, in nepers and radians.
 _LINEAR = 0.03
-#: A step has overshot where it leaves so many times the misfit, and in so many bins to either side.
-_OVERSHOT, _BESIDE = 5.0, 8
+#: A step has overshot where it leaves so many times the misfit, which no sampling error does.
+_OVERSHOT = 5.0
 #: Flaws that are smooth over frequency show in no scatter. As for the lines, there is a path's and a channel's, each
 #: taken to be as large as those that do.
 _SMOOTH_FLAWS = 2
@@ -66,7 +65,7 @@ def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Ar
     if not fit.is_broadband:
         return fit, spreads
     lines = fitted_lines(fit.logs, fit.ramp)
-    curves = (fit.logs - shapes @ lines) * (not fit.is_flawed())
+    curves = (fit.logs - shapes @ lines) * fit.measures_curves()
     fit = fit.changed(logs=shapes @ lines + curves, unsettled=2)
     for _ in range(_GUIDE_ROUNDS):
         fields, misfit = _settled_fields(fit)
@@ -164,7 +163,6 @@ def _pooled_step(
         overshot = misfit.max(axis=0) > _OVERSHOT * readings.misfit.max(axis=0).clip(1)
         if not (fit.is_broadband and overshot.any()):
             break
-        overshot = binary_dilation(overshot, iterations=_BESIDE)
         values = np.where(overshot[:, None], [fit.logs.real, fit.logs.imag], values)
     return pooled, lines, replace(moved, fields=fields), misfit
 

@@ -17,9 +17,9 @@ from scipy.special import stdtrit
 
 from ..arrays import Array, power
 from . import priors
-from .lines import COEFFICIENTS, line_shapes
-from .paths import Paths, is_extended
-from .scene import COMPACT, RANGE
+from .lines import COEFFICIENTS, line_powers, line_shapes
+from .paths import Paths
+from .scene import RANGE
 from .state import Fit
 from .trend import shows_trends, trend_modes, without_tilt
 from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, joined, per_path, shading
@@ -41,8 +41,6 @@ _CERTAIN = 0.01
 _FALSE_ALARM = 0.005
 #: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
 _REFUTED, _BEYOND_DOUBT = 100, 10
-#: From so many channels on, and with a smaller share of flaws, the priors leave margin enough without wider bars.
-_LARGE, _FLAWLESS = 16, 0.5
 #: In standard errors: the least shading that is no chance.
 _SHADED = 4
 #: A source's flaws count as at most this many times those of the clearest source.
@@ -75,10 +73,10 @@ class JointModel:
         #: The paths of each take among all S.
         self.paths = {index: range(*ends[number : number + 2]) for number, index in enumerate(evidence.paths)}
         self.count = count = int(ends[-1])
-        compact = {index: own for index, own in self.paths.items() if not is_extended(fit, index)}
+        compact = {index: own for index, own in self.paths.items() if not fit.is_extended(index)}
         self.noise = np.hstack([paths.noise for paths in evidence.paths.values()])
         self.weakness = np.minimum(self.noise[0] / self.noise[0].min(), _WEAKEST)
-        self.coordinates = Coordinates(fit, compact, self.weakness)
+        self.coordinates = Coordinates(fit, self.paths, self.weakness)
 
         each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
         commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
@@ -115,7 +113,7 @@ class JointModel:
     def refines_positions(self) -> bool:
         """One source cannot tell a displacement from a delay, which the gains then correct. Nor can a few bins."""
         fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
-        sources = sum(fit.scenes[index].count for index in self.paths if fit.scenes[index].count <= COMPACT)
+        sources = sum(fit.scenes[index].count for index in self.paths if not fit.is_extended(index))
         # The channels of a vector sensor can share a displacement only within one block.
         separable = self.blocks == 1 or np.array_equal(self._sites, np.arange(self.size))
         wanted = fit.is_broadband if tolerance is None else tolerance > 0
@@ -123,7 +121,7 @@ class JointModel:
 
     @property
     def _doubts_positions(self) -> bool:
-        """Whether a part of a single source's delays is left alone, since another direction may not share it."""
+        """Whether a part of the delays is left alone, since no second source shows that other directions share it."""
         fit = self.evidence.fit
         is_open = fit.is_broadband and not fit.is_anchored and self.evidence.position_tolerance != 0
         return is_open and self.coordinates.holds_speed and not self.sensors.has_velocity
@@ -175,10 +173,8 @@ class JointModel:
         components = np.r_[SENSOR, [Component.POSITION if tolerance is None else FIXED] * 3, flaws.components]
 
         if self._doubts_positions:
-            scales[:, _PLACE], components[_PLACE] = (
-                tolerance or priors.UNSEEN_DISPLACEMENT * self.evidence.flawed,
-                FIXED,
-            )
+            # A recording without any flaws comes from no real array.
+            scales[:, _PLACE], components[_PLACE] = tolerance or priors.POSITION.rms * self.evidence.flawed, FIXED
 
         top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
         noise = self.noise[:, self.noise[0].argmin()]
@@ -309,9 +305,9 @@ class JointModel:
         If the larger part of a correction is false, the array ends worse than it began. So that part must refute
         sensors without it: without any errors, without errors of phase, or without delays.
         """
-        weights = power(line_shapes(self.evidence.fit.ramp)).mean(axis=0)
-        sizes = self.lines(posterior).var(axis=1) * weights
-        errors = np.einsum('qkk->k', self.line_covariance(posterior)) / self.size * weights
+        ramp = self.evidence.fit.ramp
+        sizes = line_powers(self.lines(posterior).var(axis=1), ramp)
+        errors = line_powers(np.einsum('qkk->k', self.line_covariance(posterior)) / self.size, ramp)
         # One source cannot tell any error from a flaw of its own, so there only the geometry competes.
         parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * self.coordinates.holds_speed :]
         for part in parts if self.evidence.fit.is_broadband else ():
@@ -348,7 +344,7 @@ class JointModel:
         logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
         logs[FLAW] = raised(posterior, _FLAW_RISE)[FLAW]
         if self.coordinates.holds_speed and self.space.manifold.far_field:
-            logs[Component.CURVATURE] = np.log(priors.LONE_CURVATURE)
+            logs[Component.CURVATURE] = np.log(priors.CURVATURE.rms)
         logs[Component.SPEED] -= np.log(HELD) * self.coordinates.holds_speed
         wide = posterior.with_spreads(logs)
         # Whichever the truth is, it must lie within two standard errors: another elevation than the grid's, delays that
@@ -358,8 +354,7 @@ class JointModel:
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
         doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
-        is_checked = self.size >= _LARGE and self.evidence.flawed < _FLAWLESS
-        covariance = self.line_covariance(wide, widened=not is_checked) + doubts @ doubts.swapaxes(1, 2)
+        covariance = self.line_covariance(wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]
         logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))

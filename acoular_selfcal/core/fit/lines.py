@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, power
 
 #: The coefficients of a line: level, its slope, phase, and the phase that a delay adds at the top of the band.
 COEFFICIENTS = 4
@@ -13,17 +13,18 @@ def line_shapes(ramp: Array) -> Array:
     return np.column_stack([np.ones(len(ramp)), (ramp - 0.5) * ramp.any(), np.full(len(ramp), 1j), 1j * ramp])
 
 
-def fitted_lines(logs: Array, ramp: Array) -> Array:
-    """Return the lines (4, ...) nearest to complex logarithms (F, ...)."""
-    shapes = line_shapes(ramp)
-    return np.tensordot(
-        np.linalg.pinv(np.vstack([shapes.real, shapes.imag])), np.concatenate([logs.real, logs.imag]), 1
-    )
+def fitted_lines(logs: Array, ramp: Array, weights: Array | None = None) -> Array:
+    """Return the lines (4, ...) nearest to complex logarithms (F, ...), by least squares.
 
-
-def weighted_lines(logs: Array, ramp: Array, weights: Array) -> Array:
-    """Like `fitted_lines`, by least squares with weights that broadcast against the logarithms."""
-    shapes, weights = line_shapes(ramp).conj(), np.broadcast_to(weights, logs.shape)
+    Any `weights` have as many axes as the logarithms, and broadcast against them.
+    """
+    shapes = line_shapes(ramp).conj()
+    weights = np.ones((len(logs), *[1] * (logs.ndim - 1))) if weights is None else weights
     normal = np.tensordot(weights, (shapes[:, :, None] * shapes.conj()[:, None]).real, (0, 0))
     pulls = np.tensordot(weights * logs, shapes, (0, 0)).real
     return np.moveaxis((np.linalg.pinv(normal, hermitian=True) @ pulls[..., None])[..., 0], -1, 0)
+
+
+def line_powers(variances: Array, ramp: Array) -> Array:
+    """Return what each coefficient adds to the mean square of the log gains over the band, given its variance (4)."""
+    return variances * power(line_shapes(ramp)).mean(axis=0)

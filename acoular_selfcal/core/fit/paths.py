@@ -14,7 +14,6 @@ from ..model.covariance import Model
 from ..model.powers import square_roots
 from .assessment import Batch
 from .lines import COEFFICIENTS, line_shapes
-from .scene import COMPACT
 from .state import Fit
 
 #: With this many channels for each source and for the common factor, their coupling is below a sixth.
@@ -42,15 +41,10 @@ class Paths(NamedTuple):
         return np.sqrt(np.einsum('skk->ks', np.linalg.inv(own + np.eye(COEFFICIENTS))))
 
 
-def is_extended(fit: Fit, index: int) -> bool:
-    """Whether a take's points are too many to be told apart, or to be worth the cost of a small array's coupling."""
-    return fit.scenes[index].count > COMPACT * (1 if fit.is_broadband and fit.bands[0].small else 2)
-
-
 def measure_paths(fit: Fit, index: int, weights: Array) -> Paths:
     """Return score and Fisher matrix of one take, whose bins are worth `weights` (F) averages."""
     band, scene, size = fit.bands[index], fit.scenes[index], fit.logs.shape[1]
-    extended, shapes = is_extended(fit, index), line_shapes(fit.ramp)
+    extended, shapes = fit.is_extended(index), line_shapes(fit.ramp)
     coupled = _are_coupled(fit)
     shapes = (shapes.real + shapes.imag).reshape(-1, 2, 2)
 

@@ -17,6 +17,11 @@ class Spread(NamedTuple):
     usual: float
     width: float
 
+    @property
+    def rms(self) -> float:
+        """The standard deviation to reckon with where the data have no say in it: ``E[σ²] = usual² exp(2 width²)``."""
+        return float(self.usual * np.exp(self.width**2))
+
 
 #: Sensors range from matched measuring microphones to drifted capsules, a factor of 20 either way. In nepers: their
 #: level, and its change across the band. In radians and seconds: their phase and their delay.
@@ -26,9 +31,6 @@ PHASE, DELAY = Spread(np.radians(2), 1.5), Spread(3e-6, 1.5)
 ALIKE = 0.7
 #: Error of a stated position per axis, in metres: from a circuit board's 0.03 mm to a tape measure's 3 mm.
 POSITION = Spread(0.3e-3, 1.2)
-#: One source cannot show displacements, nor the scattering that acts like them. Where the model has other flaws, as
-#: with any real array, they are taken to be as large as all but one array in twenty keeps them: 2.2 mm.
-UNSEEN_DISPLACEMENT = POSITION.usual * np.exp(1.645 * POSITION.width)
 #: Relative error of the stated speed of sound. In air, 0.2 % is about 1 °C.
 SPEED = Spread(0.002, 1.3)
 #: The tolerance that the speed of sound is reported with where the data say nothing of it: 6 °C.
@@ -39,16 +41,14 @@ SOURCE_RANGE = 1.5
 STATED_RANGE = 0.3
 #: The scatter between the sources' curvatures, as a share of the error that they have in common.
 CURVATURE = Spread(0.5, 1.0)
-#: The same in the error bars of a single source, which may well be a talker 0.4 m from a table's array.
-LONE_CURVATURE = 2.0
 #: In radians: so wide that it decides nothing but an angle on which the recording does not depend.
 DIRECTION = 0.3
 #: A channel is a case of its own, such as an inverted one, if chance gives so large an error in this share of arrays.
 OUTLIER_RATE = 0.01
 #: How far the elevations of sources scatter that are meant to stand at one height, in radians.
 ELEVATION = Spread(np.radians(2), 1.5)
-#: Within this angle, 16 cm of height at 1.5 m, they count as standing at one height, or in the plane of a grid.
-ON_THE_GRID = np.radians(6)
+#: Within three times the usual scatter, they count as standing at one height, or in the plane of a grid.
+ON_THE_GRID = 3 * ELEVATION.usual
 #: What the model lacks is usually as large as the scatter that it causes over frequency, within this width.
 FLAW_WIDTH = 0.7
 #: A trend across the array can be far larger, since directivity and refraction cause no scatter at all.

@@ -115,6 +115,17 @@ class Fit:
         misfits = [a.misfit[band.averages > 0] for band, a in zip(self.bands, self.assessments, strict=True)]
         return not self.is_consistent() and float(np.median(np.concatenate(misfits))) > 2
 
+    def is_extended(self, index: int) -> bool:
+        """Whether a take's points are so many that moving them mimics any smooth error of the gains.
+
+        In a few bins, where sources lie in fewer dimensions and the Fisher matrices are full, that takes twice as many.
+        """
+        return self.scenes[index].count > COMPACT * (1 if self.is_broadband else 2)
+
+    def measures_curves(self) -> bool:
+        """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""
+        return not (self.is_flawed() or any(map(self.is_extended, range(len(self.scenes)))))
+
     def models(self, index: int, field: Field) -> Iterator[tuple[Array, Model]]:
         """Yield batches of rows, each with one take's model there."""
         for rows in batches(np.arange(len(self.logs)), self.logs.shape[1] ** 2):

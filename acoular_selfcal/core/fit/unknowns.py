@@ -9,15 +9,15 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..model.wavefronts import displacement_slopes
 from . import priors
-from .lines import COEFFICIENTS, weighted_lines
+from .lines import COEFFICIENTS, fitted_lines
 from .scene import ELEVATION, RANGE, Space
 from .state import Fit
 from .variance_components import FIXED
 
 #: The variance components. Those of sensors, flaws and trends have one for each coefficient of a line.
 SENSOR, FLAW, TREND = (np.arange(COEFFICIENTS) + start * COEFFICIENTS for start in range(3))
-#: The geometry's effect on the lines is worked out at this many frequencies, since behind a body it ripples.
-_NODES = 32
+#: The geometry's effect on the lines is worked out at this many frequencies. Behind a body it ripples.
+_NODES_IN_THE_OPEN, _NODES_ON_A_BODY = 8, 32
 #: A source whose paths are this many times less certain than the best of its take may be a reflection, anywhere.
 _FAINT = 1.5
 #: A factor on a prior that holds its unknown at zero.
@@ -46,17 +46,18 @@ class Unknowns(NamedTuple):
 
 
 class Coordinates:
-    """The log slowness, and after it the `movable` coordinates of the sources in the given takes.
+    """The log slowness, and after it the `movable` coordinates of the sources in the takes that are not extended.
 
-    `paths` says which of all S paths belong to each of these takes, and `weakness` (S) how disturbed each is.
+    `paths` says which of all S paths belong to each take, and `weakness` (S) how disturbed each is.
     """
 
     def __init__(self, fit: Fit, paths: dict[int, range], weakness: Array) -> None:
         self.fit, space = fit, fit.bands[0].space
         size, count = fit.logs.shape[1], len(weakness)
-        nodes = np.unique(np.linspace(len(fit.ramp) / _NODES / 2, len(fit.ramp) - 1, _NODES).astype(int))
+        nodes = _NODES_IN_THE_OPEN if space.manifold.sphere is None else _NODES_ON_A_BODY
+        nodes = np.unique(np.linspace(len(fit.ramp) / nodes / 2, len(fit.ramp) - 1, nodes).astype(int))
         frequencies, ramp = fit.bands[0].problem.frequencies[fit.bands[0].bins[nodes]] * fit.slowness, fit.ramp[nodes]
-        movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths}
+        movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths if not fit.is_extended(index)}
         #: What a unit step adds to the paths, (Q, 4, S, M); and a metre of each channel's displacement, (Q, 4, S, 3).
         self.effects = np.zeros((size, COEFFICIENTS, count, 1 + sum(len(axes) for axes, _ in movable.values())))
         self.displacement_effects = np.zeros((size, COEFFICIENTS, count, 3))
@@ -72,15 +73,18 @@ class Coordinates:
             targets = np.append(self.columns[index], np.zeros(scene.count, int))
             # In the shadow of a body the logarithms spike where a path is faint, and tells least.
             heard = power(steering)
-            self.effects[:, :, own[owners], targets] = weighted_lines(logs, ramp, heard[..., owners]).swapaxes(0, 1)
-            along = displacement_slopes(space.manifold, frequencies, *space.located(scene.positions))
-            self.displacement_effects[:, :, own] = weighted_lines(along, ramp, heard[..., None]).swapaxes(0, 1)
+            self.effects[:, :, own[owners], targets] = fitted_lines(logs, ramp, heard[..., owners]).swapaxes(0, 1)
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
+        for index, own in paths.items():
+            positions = fit.scenes[index].positions
+            along = displacement_slopes(space.manifold, frequencies, *space.located(positions))
+            lines = fitted_lines(along, ramp, power(space.steering(frequencies, positions))[..., None]).swapaxes(0, 1)
+            self.displacement_effects[:, :, own] = lines if index in movable else lines.mean(axis=2, keepdims=True)
         self.kinds = np.concatenate(kinds)
         #: A single source cannot tell the speed of sound from a delay. It then counts in the error bars alone.
-        self.holds_speed = sum(map(len, paths.values())) < 2
+        self.holds_speed = sum(len(paths[index]) for index in movable) < 2
         #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
         self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
 

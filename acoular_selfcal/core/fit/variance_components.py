@@ -21,8 +21,8 @@ _TOLERANCE = 0.02
 _MOST_STEPS, _OUTLIER_ROUNDS = 25, 2
 #: In standard deviations: the point at which `raised` matches the tails, passed once in a thousand.
 _FAR_TAIL = 3.3
-#: The share of the runs in which most channels may be outside their bars.
-_ALL_OUTSIDE = 0.001
+#: The share of the runs in which most levels, or most phases, may be outside their bars: one in a hundred for both.
+_ALL_OUTSIDE = 0.005
 #: The data say nothing of an unknown whose prior variance they reduce by less than this share.
 _UNDETERMINED = 1e-3
 
@@ -197,10 +197,10 @@ def raised(posterior: Posterior, most: float) -> Array:
 
 
 def joint_reach(loadings: Array, variances: Array) -> float:
-    """Return the factor on error bars with which two of them hold the RMS error of all channels in 999 of 1000 runs.
+    """Return the factor on error bars with which two of them hold the RMS error of all channels but for `_ALL_OUTSIDE`.
 
     The errors have the covariance ``C = L Lᵀ + diag(v)``. Their squares add up to about a χ² whose degrees of
-    freedom are ``tr(C)² / tr(C²)`` (Satterthwaite 1946). The factor is 1.65 for one pattern, and 1 from six on.
+    freedom are ``tr(C)² / tr(C²)`` (Satterthwaite 1946). The factor is 1.4 for one pattern, and 1 from four on.
     """
     shared = (loadings**2).sum(axis=1)
     squares = ((loadings.T @ loadings) ** 2).sum() + variances @ (2 * shared + variances)

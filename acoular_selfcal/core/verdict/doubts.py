@@ -6,7 +6,7 @@ from ..arrays import DB_PER_NEPER, diagonals, power
 from ..findings import Finding
 from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
-from ..fit.lines import fitted_lines, line_shapes
+from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
 from ..fit.scene import COMPACT
 from ..fit.selection import heard_sources
@@ -194,7 +194,7 @@ def _unconfirmed_phases(fit: Fit) -> Finding | None:
 def _unconfirmed_delays(correction: Correction) -> Finding | None:
     """Return a doubt if the delays are unusual, and the sources do not vouch for them."""
     fit, problem = correction.fit, correction.fit.bands[0].problem
-    sizes = correction.lines.var(axis=1) * power(line_shapes(fit.ramp)).mean(axis=0)
+    sizes = line_powers(correction.lines.var(axis=1), fit.ramp)
     top = 2 * np.pi * problem.frequencies[-1]
     size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
     is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
