@@ -144,7 +144,7 @@ def test_version_2_keeps_the_refined_geometry(tmp_path):
     for path in (tmp_path / 'cal.h5', VERSION_2):
         assert_same(sc.Calibration.load(path), refined_example())
         with h5py.File(path) as file:
-            assert file.attrs['format_version'] == (2 if path == VERSION_2 else 3)
+            assert file.attrs['format_version'] == (2 if path == VERSION_2 else 4)
             assert file['refined_positions'][1, 1] == 0.998
             assert json.loads(file['description'][()])['speed_of_sound'] == 346.5
     with h5py.File(tmp_path / 'cal.h5', 'a') as file:
@@ -188,7 +188,7 @@ def test_a_program_that_knows_only_version_1_can_select_channels_and_sources():
 
 def test_a_newer_or_foreign_file_says_so(saved, tmp_path):
     with tables.open_file(saved, 'a') as file:
-        file.root._v_attrs.format_version = 4
+        file.root._v_attrs.format_version = 5
     with pytest.raises(ValueError, match=r'newer.*Upgrade'):
         sc.Calibration.load(saved)
     with tables.open_file(saved, 'w') as file:

@@ -107,11 +107,11 @@ def test_a_malformed_finding_is_refused(finding):
 
 def test_version_3_keeps_the_codes_and_older_files_get_the_generic_one(tmp_path):
     example().save(tmp_path / 'cal.h5')
-    for path in (tmp_path / 'cal.h5', FILES / 'calibration_v3.h5'):
+    for path, version in ((tmp_path / 'cal.h5', 4), (FILES / 'calibration_v3.h5', 3)):
         assert sc.Calibration.load(path).findings == (DOUBT, TWIN, NOTE)
         with h5py.File(path) as file:
             description = json.loads(file['description'][()])
-            assert file.attrs['format_version'] == 3 and description['reasons'] == [DOUBT.text]
+            assert file.attrs['format_version'] == version and description['reasons'] == [DOUBT.text]
             assert description['findings'][1] == asdict(TWIN) | {'channels': [2, 0]}
     for version in (1, 2):
         assert sc.Calibration.load(FILES / f'calibration_v{version}.h5').findings == (

@@ -9,7 +9,7 @@ import acoular as ac
 
 import numpy as np
 import pytest
-from refined_scenes import RING, block_for, displaced, findings, refined_calibration
+from refined_scenes import RING, SPEED, block_for, displaced, findings, refined_calibration
 
 import acoular_selfcal as sc
 from acoular_selfcal.cli import build_parser, main
@@ -93,7 +93,7 @@ def test_vector_sensors_keep_their_layout_through_the_calibration_file():
     loaded = sc.read_geometry('mics.xml', invalid_channels=[3])
     assert loaded.channels == mics.channels and loaded.pressure_scale == 0.5
     np.testing.assert_array_equal(loaded.pos, displaced(mics.pos))
-    np.testing.assert_array_equal(loaded.sensors(343).axes, mics.sensors(343).axes)
+    np.testing.assert_allclose(loaded.sensors(SPEED).axes, mics.sensors(343).axes, atol=1e-15)
 
 
 @pytest.mark.parametrize('unit', ['Pa', 'm/s'])
@@ -104,7 +104,7 @@ def test_vector_sensors_without_a_recorded_layout_keep_their_axes(unit):
     loaded = sc.read_geometry('mics.xml')
     assert loaded.invalid_channels == [3] and ac.MicGeom(file='mics.xml').num_mics == 7
     np.testing.assert_array_equal(loaded.pos, displaced(mics.pos))
-    np.testing.assert_allclose(loaded.sensors(343).axes, mics.sensors(343).axes, atol=1e-12)
+    np.testing.assert_allclose(loaded.sensors(SPEED).axes, mics.sensors(343).axes, atol=1e-12)
     sc.export_geometry_xml(refined_calibration(mics), 'mics.xml', mics=mics)
     assert sc.read_geometry('mics.xml', invalid_channels=[3]).channels == mics.channels
 

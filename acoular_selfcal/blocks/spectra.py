@@ -65,9 +65,9 @@ class SelfCalibratedSpectra(SpectraWrapper):
     #: The `Calibration`. (read-only)
     calibration = Property()
 
-    #: A copy of `steer` with the refined positions and speed of sound, for the beamformer. Masked channels keep their
-    #: stated positions. After a change of the inputs this is a new object, and a beamformer that holds an earlier one
-    #: with these spectra gets the new geometry too. (read-only)
+    #: A copy of `steer` with the refined positions, axes and speed of sound, for the beamformer. Masked microphones
+    #: keep their stated positions. After a change of the inputs this is a new object, and a beamformer that holds an
+    #: earlier one with these spectra gets the new geometry too. (read-only)
     calibrated_steer = Property()
 
     # The calibration behind each steering vector that was handed out.

@@ -12,6 +12,7 @@ from .displacement import has_moved
 from .drift import find_drift
 from .same_array import check_same_array, geometries_of
 from .table import Calibration
+from .turning import has_turned
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +142,16 @@ def _only_one_refined_the_geometry(before: Calibration, after: Calibration) -> b
     )
 
 
+def _only_one_refined_the_axes(before: Calibration, after: Calibration) -> bool:
+    """Whether one turned the vector sensors, while the other held them in another orientation."""
+    return any(
+        has_turned(one)
+        and not (has_turned(other) or other.axis_std_deg.any())
+        and not (one.refined_axes.shape == other.mic_axes.shape and np.allclose(one.refined_axes, other.mic_axes))
+        for one, other in ((before, after), (after, before))
+    )
+
+
 def _warn_of_doubts(before: Calibration, after: Calibration, drifted: Array) -> None:
     for name, calibration in (('earlier', before), ('later', after)):
         if not calibration.reliable:
@@ -150,6 +161,12 @@ def _warn_of_doubts(before: Calibration, after: Calibration, drifted: Array) -> 
         message = (
             'Only one of the calibrations refined the positions. The gains of the other include the errors of the '
             'stated geometry, which can look like drift. Make both with the same position tolerance.'
+        )
+        warnings.warn(message, SelfCalWarning, stacklevel=3)
+    if drifted.any() and _only_one_refined_the_axes(before, after):
+        message = (
+            'Only one of the calibrations refined the axes of the vector sensors. The gains of the other include the '
+            'errors of the stated orientation, which can look like drift. Make the other with the refined geometry.'
         )
         warnings.warn(message, SelfCalWarning, stacklevel=3)
     if 2 * drifted.sum() >= len(drifted):

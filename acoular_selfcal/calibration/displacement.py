@@ -10,7 +10,7 @@ from .selection import good_channels, telling_bins
 from .table import Calibration
 
 #: The least change of phase that `compare_calibrations` names. Below it, no map changes visibly.
-_NEGLIGIBLE_PHASE_DEG = 0.4
+NEGLIGIBLE_PHASE_DEG = 0.4
 #: In m/s, to turn lengths into phases where a calibration records no speed of sound.
 _SPEED_IN_AIR = 343.0
 #: An RMS over this many of a grid's points is as good as one over all of them.
@@ -75,7 +75,7 @@ def geometry_change(calibration: Calibration) -> GeometryChange | None:
         largest_std_mm=float(errors[largest]),
         phase_rms_deg=phase,
         gains_rms_deg=gains,
-        outweighs_gains=phase > max(gains, _NEGLIGIBLE_PHASE_DEG),
+        outweighs_gains=phase > max(gains, NEGLIGIBLE_PHASE_DEG),
     )
 
 

@@ -19,7 +19,7 @@ from ..core.limits import MAX_CALIBRATION_BYTES
 from ..version import __version__
 
 FORMAT = 'acoular-selfcal calibration'
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 #: The fields that each version added, and what an older file gets for them. None is a `Calibration`'s default.
 _ADDED_IN: dict[int, dict[str, Any]] = {
@@ -31,6 +31,7 @@ _ADDED_IN: dict[int, dict[str, Any]] = {
         'speed_of_sound_std': 0.0,
     },
     3: {'findings': None},
+    4: {'refined_axes': None, 'axis_std_deg': None},
 }
 
 _SEAL = b'selfcal sha256 of the bytes before:'

@@ -20,6 +20,10 @@ def following_changes(given: Mapping[str, Any], original: Mapping[str, Any]) -> 
     channels = _matching_columns(given['mic_positions'], original['mic_positions'])
     for name in ('refined_positions', 'position_std'):
         values[name] = None if channels is None else original[name][:, channels]
+    # The channels of a vector sensor share their place, and only their axes tell them apart.
+    channels = _matching_columns(_places_and_axes(given), _places_and_axes(original))
+    for name in ('refined_axes', 'axis_std_deg'):
+        values[name] = None if channels is None else original[name][..., channels]
 
     sources = _matching_columns(given['source_positions'], original['source_positions'])
     same_centre = np.array_equal(given['mic_positions'], original['mic_positions'])
@@ -47,11 +51,17 @@ def _new_positions(given: Mapping[str, Any], original: Mapping[str, Any]) -> dic
     return {position: position for position in range(len(before)) if is_same_count}
 
 
+def _places_and_axes(fields: Mapping[str, Any]) -> Any:
+    """Return the stated positions above the stated axes (6, Q), or None if the two do not fit each other."""
+    parts = fields['mic_positions'], fields['mic_axes']
+    return np.vstack(parts) if np.ndim(parts[0]) == 2 and np.shape(parts[0]) == np.shape(parts[1]) else None
+
+
 def _matching_columns(points: Any, original: Array) -> Array | None:
-    """Return where each of the points (3, N) stood among the original ones, or None if any is new."""
+    """Return where each of the points, given as columns, stood among the original ones, or None if any is new."""
     if np.array_equal(points, original):
         return np.arange(original.shape[1])
-    if np.ndim(points) != 2 or len(points) != 3 or not original.size:
+    if np.ndim(points) != 2 or len(points) != len(original) or not original.size:
         return None
     equal = (np.asarray(points)[:, :, None] == original[:, None]).all(axis=0)
     return equal.argmax(axis=1) if equal.any(axis=1).all() else None

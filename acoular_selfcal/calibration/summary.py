@@ -11,9 +11,12 @@ from ..core.findings import Finding
 from .displacement import geometry_change, has_moved, has_other_speed, rms
 from .selection import good_channels, telling_bins
 from .table import Calibration
+from .turning import SensorTurn, has_turned, sensor_turns, turned_sensors
 
 #: A gain that departs by less from 1, or from the real axis, does so by rounding alone.
 _ROUNDING = 1e-9
+#: A sentence that names more turned sensors would crowd the report's first page. Its table has all.
+_MOST_NAMED = 8
 
 WITHOUT_BAD_CHANNELS = (
     'To go on without the bad channels, add --without-bad-channels to apply and to export --geometry, or call '
@@ -100,9 +103,10 @@ def findings_as_recorded(calibration: Calibration) -> list[Finding]:
 
 
 def corrects(calibration: Calibration) -> Literal['nothing', 'levels', 'all']:
-    """Tell what using the calibration changes. A refined geometry changes phases too."""
+    """Tell what using the calibration changes. A refined geometry changes more than levels."""
     logs = np.log(calibration.gains)
-    if np.abs(logs.imag).max() > _ROUNDING or has_moved(calibration) or has_other_speed(calibration):
+    is_refined = has_moved(calibration) or has_turned(calibration) or has_other_speed(calibration)
+    if np.abs(logs.imag).max() > _ROUNDING or is_refined:
         return 'all'
     return 'levels' if np.abs(logs.real).max() > _ROUNDING else 'nothing'
 
@@ -160,7 +164,7 @@ def key_figures(calibration: Calibration) -> dict[str, str]:
     )
     before, after = np.median(calibration.misfit_before[bins]), np.median(calibration.misfit_after[bins])
     figures['Misfit'] = f'{100 * before:.1f} % before, {100 * after:.1f} % after (median over the bins)'
-    return figures | _geometry_figures(calibration)
+    return figures | _geometry_figures(calibration) | _orientation_figures(calibration)
 
 
 def _ranges(calibration: Calibration) -> str:
@@ -191,10 +195,43 @@ def _geometry_figures(calibration: Calibration) -> dict[str, str]:
     return figures
 
 
+def _orientation_figures(calibration: Calibration) -> dict[str, str]:
+    if not (turns := sensor_turns(calibration)):
+        return {}
+    if not (turned := turned_sensors(calibration)):
+        return {'Orientation': 'no sensor is turned significantly'}
+    return {
+        'Orientation': f'{len(turned)} of {counted(len(turns), "sensor")} turned; most of all {_turned_by(turned[0])}'
+    }
+
+
+def _turned_by(turn: SensorTurn) -> str:
+    channels = f'channel{"s" * (len(turn.channels) > 1)} {listed(turn.channels)}'
+    name = f'the sensor with {channels}' if turn.sensor is None else f'sensor {turn.sensor} ({channels})'
+    return f'{name} by {with_error(turn.angle_deg, turn.std_deg)}°'
+
+
 def advice(calibration: Calibration) -> list[str]:
     """Return what the user must do beside applying the gains, if anything."""
+    return _advice_on_positions(calibration) + _advice_on_axes(calibration) if calibration.reliable else []
+
+
+def _advice_on_axes(calibration: Calibration) -> list[str]:
+    if not (turned := turned_sensors(calibration)):
+        return []
+    named = [_turned_by(turn) for turn in turned[:_MOST_NAMED]]
+    if others := turned[_MOST_NAMED:]:
+        named.append(f'and {len(others)} more by up to {others[0].angle_deg:.2f}°')
+    return [
+        f'Turned against the stated orientation: {"; ".join(named)}. No gain repairs that, so corrected spectra or '
+        'samples do not include it. Use SelfCalibratedSpectra.calibrated_steer, or the XML file from '
+        '"acoular-selfcal export --geometry".'
+    ]
+
+
+def _advice_on_positions(calibration: Calibration) -> list[str]:
     change = geometry_change(calibration)
-    if not (calibration.reliable and change and change.outweighs_gains):
+    if not (change and change.outweighs_gains):
         return []
     speed = f' and a speed of sound of {calibration.speed_of_sound:.5g} m/s' if has_other_speed(calibration) else ''
     return [

@@ -17,6 +17,8 @@ from .frozen import FrozenDict, frozen_array, frozen_json
 from .replacing import following_changes
 
 _DEFAULT: Any = None
+#: By this share a refined axis may be longer or shorter than the stated one, as when it is typed with three digits.
+_SAME_LENGTH = 2e-3
 
 # Each array's type, its axes, and the value that fills it if it is not given.
 _ARRAYS: dict[str, tuple[type, str, float]] = {
@@ -40,6 +42,8 @@ _ARRAYS: dict[str, tuple[type, str, float]] = {
     'mic_axes': (float, '3Q', 0),
     'refined_positions': (float, '3Q', 0),
     'position_std': (float, '3Q', 0),
+    'refined_axes': (float, '3Q', 0),
+    'axis_std_deg': (float, 'Q', 0),
     'channel_numbers': (int, 'Q', 0),
     'grid': (float, '3D', 0),
     'map_frequencies': (float, 'B', 0),
@@ -100,6 +104,10 @@ class Calibration:
     #: stated. Along an axis of which the data say nothing, the position is the stated one and the error its tolerance.
     refined_positions: Array = _DEFAULT
     position_std: Array = _DEFAULT
+    #: The velocity axes that fit the data, with the sign and unit of `mic_axes`, (3, Q), and the standard error of each
+    #: one's direction in degrees, (Q). An error of 0 means held as stated. A rotation of everything stays as stated.
+    refined_axes: Array = _DEFAULT
+    axis_std_deg: Array = _DEFAULT
     #: The speed of sound that goes with them in m/s, or None if unknown, and its standard error: 0 if held as stated.
     speed_of_sound: float | None = None
     speed_of_sound_std: float = 0.0
@@ -203,6 +211,8 @@ def _checked_arrays(given: dict[str, Any]) -> dict[str, Array]:
             arrays[name] = np.full([sizes.get(axis, 0) for axis in axes], filling, dtype=dtype)
     if given['refined_positions'] is None:
         arrays['refined_positions'] = arrays['mic_positions']
+    if given['refined_axes'] is None:
+        arrays['refined_axes'] = arrays['mic_axes']
     if given['source_ranges'] is None and not _typed('far_field', given['far_field'], bool) and sizes['Q']:
         with np.errstate(all='ignore'):
             offsets = arrays['source_positions'] - arrays['mic_positions'].mean(axis=1, keepdims=True)
@@ -212,6 +222,7 @@ def _checked_arrays(given: dict[str, Any]) -> dict[str, Array]:
 
 def _check_values(arrays: dict[str, Array]) -> None:
     frequencies, gains, numbers = arrays['frequencies'], arrays['gains'], arrays['channel_numbers']
+    stated, refined = (np.linalg.norm(arrays[name], axis=0) for name in ('mic_axes', 'refined_axes'))
     rules = {
         'A calibration needs at least one bin and one channel.': gains.size > 0,
         'frequencies must be finite and not negative.': np.isfinite(frequencies) & (frequencies >= 0),
@@ -222,6 +233,10 @@ def _check_values(arrays: dict[str, Array]) -> None:
         'mic_positions and mic_axes must be finite.': np.isfinite([arrays['mic_positions'], arrays['mic_axes']]),
         'refined_positions must be finite.': np.isfinite(arrays['refined_positions']),
         'position_std must not be negative.': ~(arrays['position_std'] < 0),
+        'refined_axes must be as long as mic_axes, and zero for a microphone: turn the stated axes.': np.isclose(
+            refined, stated, rtol=_SAME_LENGTH, atol=0
+        ),
+        'axis_std_deg must not be negative.': ~(arrays['axis_std_deg'] < 0),
         'source_ranges must not be negative.': ~(arrays['source_ranges'] < 0),
         'channel_numbers must differ and not be negative.': (numbers >= 0) & (len(np.unique(numbers)) == len(numbers)),
     }

@@ -17,6 +17,7 @@ from ..calibration.summary import (
     summarise_channels,
     verdict,
 )
+from ..calibration.turning import turned_sensors
 from ..core.findings import Finding
 from ..io.formats.combined import AUDIO_SUFFIXES
 from ..io.paths import files_in
@@ -115,4 +116,7 @@ def facts(calibration: Calibration) -> dict[str, Any]:
         'advice': advice(calibration),
         'findings': findings_as_recorded(calibration),
         'corrects': corrects(calibration),
+        'refined_axes': calibration.refined_axes.T,
+        'axis_std_deg': calibration.axis_std_deg,
+        'turned_sensors': turned_sensors(calibration),
     }

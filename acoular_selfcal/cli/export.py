@@ -10,6 +10,7 @@ from ..calibration.displacement import has_moved
 from ..calibration.summary import advised_mask, listed, verdict
 from ..calibration.third_octaves import third_octaves
 from ..calibration.tolerance import FAIL, INCONCLUSIVE, PASS, REFERENCE, decide
+from ..calibration.turning import has_turned
 from ..io.exports import export_calib_xml, export_csv
 from ..io.geometry import locate_file, read_geometry
 from ..io.geometry_exports import export_geometry_csv, export_geometry_xml
@@ -87,7 +88,8 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         '  .csv  gains (recorded = gain x true) in dB and degrees, a row for each bin and channel\n'
         '  .xml  one level correction per channel, for acoular.Calib; phase is dropped\n'
         'With --third-octaves, the CSV has a row for each channel and band, with expanded uncertainties.\n'
-        'With --geometry, both hold the refined positions of all channels, and the XML is for acoular.MicGeom.',
+        'With --geometry, both hold the refined positions of all channels, and the XML is for acoular.MicGeom.\n'
+        'Only the XML holds the refined orientation of vector sensors.',
         epilog='examples:\n  acoular-selfcal export cal.h5 -o levels.xml --band 500 4000\n'
         '  acoular-selfcal export cal.h5 --geometry -o refined.xml',
     )
@@ -152,6 +154,8 @@ def _export_geometry(calibration: Calibration, arguments: argparse.Namespace) ->
     mics = file and read_geometry(file, **values.geometry_reading(arguments))
     export(calibration, arguments.output, mics=mics, without_bad_channels=arguments.without_bad_channels)
     remarks = [] if has_moved(calibration) else ['The calibration moved no microphone: these are the stated positions.']
+    if has_turned(calibration) and export is export_geometry_xml:
+        remarks.append('The vector sensors have their refined orientation.')
     if calibration.speed_of_sound:
         remarks.append(f'Use it with a speed of sound of {calibration.speed_of_sound:.5g} m/s.')
     dropped = advised_mask(calibration) if arguments.without_bad_channels else []

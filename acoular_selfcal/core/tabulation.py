@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from .arrays import DB_PER_NEPER, Array, ratio
 from .findings import completed, renumbered
@@ -13,6 +14,11 @@ from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
 from .screening.preparation import Prepared
 from .verdict.withholding import NO_IDEA, too_uncertain
+
+#: Unit vectors that differ by less do so by rounding alone.
+_SAME_DIRECTION = 1e-12
+#: Axes within about this many radians of one line say nothing of a turn about that line.
+_COLLINEAR = 1e-6
 
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
@@ -62,6 +68,7 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
         },
         **scene,
         **_geometry(prepared, estimate),
+        **_axes(prepared, estimate),
         **_misfits(prepared, estimate, scene['source_takes'], gains),
         **_maps(prepared, gains),
     }
@@ -128,6 +135,47 @@ def _geometry(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
         'speed_of_sound_std': estimate.speed_of_sound_std,
         'source_ranges': estimate.source_ranges,
     }
+
+
+def _axes(prepared: Prepared, estimate: Estimate) -> dict[str, Array]:
+    """Return the velocity axes in their stated unit. Channels that were left out turn with their sensor."""
+    sensors, channels = prepared.whole.manifold.sensors, prepared.channels
+    refined, std = sensors.axes.copy(), np.zeros(sensors.count)
+    if estimate.axes is not None:
+        is_velocity = np.linalg.norm(sensors.axes, axis=0) > 0
+        found, errors = _checked_axes(estimate, is_velocity[channels])
+        for sensor in np.unique((sensors.distances == 0) & is_velocity, axis=0):
+            if (seen := sensor[channels]).any():
+                turn = rotation_between(sensors.axes[:, channels[seen]], found[:, seen])
+                refined[:, sensor] = turn.as_matrix() @ sensors.axes[:, sensor]
+                std[sensor] = errors[seen].max()
+                std[channels[seen]] = errors[seen]
+    return {'refined_axes': refined, 'axis_std_deg': np.degrees(std)}
+
+
+def _checked_axes(estimate: Estimate, is_velocity: Array) -> tuple[Array, Array]:
+    axes, count = np.asarray(estimate.axes), len(is_velocity)
+    errors = np.zeros(count) if estimate.axis_std is None else np.asarray(estimate.axis_std)
+    fits = axes.shape == (3, count) and errors.shape == (count,)
+    if not (fits and np.isfinite(axes).all() and axes[:, is_velocity].any(axis=0).all()):
+        raise ValueError(
+            f'The estimator must return finite axes (3, {count}) and axis_std ({count},) for the channels of its '
+            'problem, with a nonzero axis for each velocity channel. To hold the axes, leave both None.'
+        )
+    return axes, errors
+
+
+def rotation_between(stated: Array, real: Array) -> Rotation:
+    """Return the rotation that best takes the directions of nonzero (3, N) axes to those of others.
+
+    Two axes determine it. Of all the rotations that fit a single axis, this is the smallest.
+    """
+    stated, real = (axes / np.linalg.norm(axes, axis=0) for axes in (stated, real))
+    if np.abs(real - stated).max() < _SAME_DIRECTION:
+        return Rotation.identity()
+    if np.linalg.matrix_rank(stated, tol=_COLLINEAR) == 1:
+        stated, real = stated[:, :1], real[:, :1]
+    return Rotation.align_vectors(real.T, stated.T)[0]
 
 
 def _misfits(prepared: Prepared, estimate: Estimate, source_takes: Array, gains: Array) -> dict[str, Array]:

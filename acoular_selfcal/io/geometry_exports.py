@@ -1,6 +1,7 @@
 """The refined geometry for other programs: Acoular's XML, and a CSV table."""
 
 import csv
+import warnings
 from pathlib import Path
 from xml.etree.ElementTree import Comment, Element, SubElement
 
@@ -9,14 +10,16 @@ import acoular as ac
 import numpy as np
 
 from .._support.atomic import atomic_output
-from ..blocks.geometry.refined import with_positions
+from ..blocks.geometry.refined import with_axes, with_positions
 from ..blocks.geometry.sensor_xml import write_xml
 from ..blocks.geometry.sensors import VectorSensorGeom
 from ..calibration import Calibration
 from ..calibration.displacement import has_moved
 from ..calibration.selection import check_some_usable
 from ..calibration.summary import advised_mask, channel_name, listed, masked_channels, verdict
+from ..calibration.turning import angles_turned, has_turned
 from ..core.arrays import Array
+from ..core.errors import SelfCalWarning
 from .exports import warn_of_unreliable_export, xml_text
 from .stated_geometry import stated_geometry
 from .text import PathLike, spreadsheet_text
@@ -31,6 +34,7 @@ def export_geometry_xml(
 
     The file lists every channel of the recording in order, so give the geometry the same `invalid_channels` as the
     recording. It also records the standard errors, the stated positions, and the speed of sound to use with it.
+    Vector sensors have their refined orientation.
 
     Parameters
     ----------
@@ -54,15 +58,18 @@ def export_geometry_xml(
         root = Element('MicArray')
         for number in numbers:
             SubElement(root, 'pos', Name=xml_text(channel_name(calibration, number) or f'Point {number + 1}'))
-    masked = set(masked_channels(calibration))
+    masked, turns = set(masked_channels(calibration)), _turns(calibration)
     for number, element, row in zip(numbers, root.iter('pos'), rows[numbers].tolist(), strict=True):
-        element.attrib |= dict(zip(_COLUMNS, map(repr, row), strict=True))
+        element.attrib |= dict(zip(_COLUMNS, map(repr, row), strict=True)) | turns.get(number, {})
         if number in masked:
             element.set('masked', 'true')
     root.attrib |= {'name': xml_text(Path(path).stem), 'unit': 'm'}
     if calibration.speed_of_sound is not None:
         root.attrib |= {name: repr(getattr(calibration, name)) for name in ('speed_of_sound', 'speed_of_sound_std')}
-    root.insert(0, Comment(f' {" ".join(_explanation(calibration, without_bad_channels))} '))
+    lines = _explanation(calibration, without_bad_channels)
+    if has_turned(calibration):
+        lines.insert(1, 'The orientations of the vector sensors are refined.')
+    root.insert(0, Comment(f' {" ".join(lines)} '))
     warn_of_unreliable_export(calibration)
     write_xml(root, path)
 
@@ -74,6 +81,9 @@ def export_geometry_csv(
     _, rows = _refined(calibration, stated_geometry(calibration, mics)[0])
     masked, numbers = set(masked_channels(calibration)), _listed_channels(calibration, len(rows), without_bad_channels)
     warn_of_unreliable_export(calibration)
+    if has_turned(calibration):
+        message = 'A CSV table holds no orientation, so it lacks the turns of the vector sensors. Export XML for those.'
+        warnings.warn(message, SelfCalWarning, stacklevel=2)
     with atomic_output(path) as temporary, temporary.open('w', encoding='utf-8', errors='replace', newline='') as file:
         # No commas: a spreadsheet would split these lines at them.
         file.writelines(f'# {line.replace(",", "")}\n' for line in _explanation(calibration, without_bad_channels))
@@ -93,11 +103,21 @@ def _listed_channels(calibration: Calibration, total: int, only_usable: bool) ->
 def _refined(calibration: Calibration, stated: ac.MicGeom) -> tuple[ac.MicGeom, Array]:
     """Return the refined geometry of all channels, and a row of the `_COLUMNS` for each."""
     numbers = calibration.channel_numbers
-    refined = with_positions(stated, numbers, calibration.refined_positions)
+    refined = with_axes(with_positions(stated, numbers, calibration.refined_positions), numbers, calibration)
     std = np.zeros_like(stated.pos_total)
     std[:, numbers] = calibration.position_std
     before = with_positions(stated, numbers, calibration.mic_positions)
     return refined, np.vstack([refined.pos_total, std, before.pos_total]).T
+
+
+def _turns(calibration: Calibration) -> dict[int, dict[str, str]]:
+    """Return the XML attributes of each channel whose axis was refined, by its unmasked number."""
+    columns = calibration.channel_numbers, angles_turned(calibration), calibration.axis_std_deg
+    return {
+        number: {'turned_deg': repr(angle), 'axis_std_deg': repr(std)}
+        for number, angle, std in zip(*(column.tolist() for column in columns), strict=True)
+        if angle or std
+    }
 
 
 def _explanation(calibration: Calibration, only_usable: bool) -> list[str]:

@@ -11,11 +11,14 @@ from traits.api import TraitError
 from ..blocks.geometry.sensors import Geometry, VectorSensorGeom
 from ..calibration import Calibration
 from ..calibration.summary import listed, masked_channels
+from ..calibration.turning import has_turned
 from ..core.arrays import Array
 from ..core.errors import SelfCalWarning
 
 #: In metres. A file that rounds to this still holds the same geometry.
 _SAME_PLACE = 1e-6
+#: Of unit vectors. A file that rounds its orientations to three digits still holds the same axes.
+_SAME_AXIS = 2e-3
 #: A velocity axis in pressure units has the length 1, and one in m/s the length 1 / (ρc), far below this.
 _SHORTEST_AXIS_IN_PA = 0.5
 
@@ -41,6 +44,15 @@ def _fits(calibration: Calibration, positions: Array) -> bool:
     )
 
 
+def _can_be_turned(calibration: Calibration, sensors: VectorSensorGeom) -> bool:
+    """Whether the sensors have the stated or the refined axes, where it matters. Others would be turned wrongly."""
+    own, lengths = sensors.axes_total()[:, calibration.channel_numbers], np.linalg.norm(calibration.mic_axes, axis=0)
+    return not has_turned(calibration) or any(
+        np.allclose(own, known / np.where(lengths > 0, lengths, 1), rtol=0, atol=_SAME_AXIS)
+        for known in (calibration.mic_axes, calibration.refined_axes)
+    )
+
+
 def _checked(calibration: Calibration, mics: ac.MicGeom) -> ac.MicGeom:
     if not _fits(calibration, mics.pos_total):
         raise ValueError(
@@ -48,6 +60,11 @@ def _checked(calibration: Calibration, mics: ac.MicGeom) -> ac.MicGeom:
             f'{calibration.num_channels_total} channels, masked ones too, at the same positions. Check its unit.'
         )
     if isinstance(mics, VectorSensorGeom):
+        if not _can_be_turned(calibration, mics):
+            raise ValueError(
+                'This is not the geometry that the calibration was made with: its velocity axes point elsewhere. '
+                'Check its components, orientation and velocity_sign.'
+            )
         return VectorSensorGeom(**mics.layout())
     if calibration.mic_axes.any():
         raise ValueError('The calibration is for vector sensors. Give their geometry as a VectorSensorGeom or its XML.')
@@ -80,7 +97,7 @@ def _finite(positions: Array) -> Array:
 def _recorded_sensors(calibration: Calibration) -> VectorSensorGeom | None:
     try:
         sensors = VectorSensorGeom(**calibration.settings['vector_sensors'])
-        return sensors if _fits(calibration, sensors.pos_total) else None
+        return sensors if _fits(calibration, sensors.pos_total) and _can_be_turned(calibration, sensors) else None
     except (KeyError, TypeError, ValueError, TraitError):
         return None
 

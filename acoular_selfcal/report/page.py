@@ -18,7 +18,7 @@ from .markup import Picture, definitions
 from .pictures import fit_pictures, gain_pictures
 from .record import date_of, measurement
 from .subject import subject_of
-from .tables import band_tables, channel_table, position_table
+from .tables import band_tables, channel_table, orientation_table, position_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 #: Names that promise another format. No program could open HTML under one of them.
@@ -91,6 +91,7 @@ def write_report(
         *gain_pictures(subject),
         *fit_pictures(subject, summed_up('Misfit')),
         *position_table(subject, summed_up('Positions', 'Speed of sound', 'Geometry')),
+        *orientation_table(subject),
     ]
     pictures = [part for part in parts if isinstance(part, Picture)]
     drawn = iter([picture.html() for picture in with_progress(pictures, 'Drawing', show=progress)])

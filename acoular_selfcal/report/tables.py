@@ -1,4 +1,4 @@
-"""The page's tables: channels, third-octave bands, and positions."""
+"""The page's tables: channels, third-octave bands, positions and orientations."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from ..calibration.displacement import distances_moved, has_moved
-from ..calibration.summary import ChannelSummary, with_error
+from ..calibration.summary import ChannelSummary, listed, with_error
 from ..calibration.third_octaves import COVERAGE_FACTOR
 from ..calibration.tolerance import FAIL, INCONCLUSIVE
+from ..calibration.turning import sensor_turns
 from .curves import response_curves
 from .geometry import plot_geometry
 from .markup import Parts, Picture, cell, row, section, table, with_uncertainty
@@ -157,6 +158,30 @@ def position_table(subject: Subject, figures: str) -> Parts:
         Picture('Displacements of the microphones', partial(plot_geometry, calibration), (1, 2), 4.8),
         figures,
         positions,
+    )
+
+
+def orientation_table(subject: Subject) -> Parts:
+    """Return how each vector sensor is turned, if any axis was refined."""
+    if not (subject.has_figures and (turns := sensor_turns(subject.calibration))):
+        return []
+    rows = []
+    for turn in turns:
+        cells = [cell('–' if turn.sensor is None else turn.sensor), cell(listed(turn.channels), 'text')]
+        if turn.angle_deg:
+            # The axis of a turn that is within its error is chance.
+            about = ', '.join(f'{part:+z.2f}' for part in turn.about) if turn.significant else '–'
+            cells += [cell(with_error(turn.angle_deg, turn.std_deg)), cell(about)]
+            cells.append(cell('turned' if turn.significant else 'not significant', 'word'))
+        else:
+            cells.append(cell('not measured' if turn.std_deg else 'held', 'text', 3))
+        rows.append(row(cells))
+    headings = {'Sensor': '', 'Velocity channels': 'text', 'Turned by (°)': '', 'About x, y, z': '', 'Status': 'text'}
+    return section(
+        'Orientation of the vector sensors',
+        'The gains belong to the stated orientations turned by these angles, by the right-hand rule. No gain repairs '
+        'a turn. One rotation of the whole array is not measured. In this section, ± is one standard error.',
+        table('orientations', headings, rows),
     )
 
 

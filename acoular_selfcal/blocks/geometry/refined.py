@@ -10,7 +10,9 @@ from traits.api import HasTraits, TraitError
 
 from ...calibration import Calibration
 from ...calibration.displacement import has_moved, has_other_speed
+from ...calibration.turning import has_turned
 from ...core.arrays import Array
+from ...core.tabulation import rotation_between
 from ..caching.digests import is_foreign
 from ..messages import warn_user
 from ..recordings import geometry_numbering
@@ -23,23 +25,35 @@ Block = TypeVar('Block', bound=HasTraits)
 def refined_steering(steer: ac.SteeringVector, calibration: Calibration) -> ac.SteeringVector:
     """Return a copy of the steering vector that a calibration was made with, on the same grid."""
     mics, moved = steer.mics, has_moved(calibration)
-    refined = _copy(steer)
+    numbers, env = geometry_numbering(mics).numbers, _with_speed(steer.env, calibration.speed_of_sound or steer.env.c)
+    placed = with_positions(mics, numbers, calibration.refined_positions) if moved else _copy(mics)
     # Assigned aloud, so that a subclass which observes them can drop what it has computed.
-    refined.trait_set(
-        mics=with_positions(mics, geometry_numbering(mics).numbers, calibration.refined_positions)
-        if moved
-        else _copy(mics),
-        env=_with_speed(steer.env, calibration.speed_of_sound or steer.env.c),
-    )
-    if (moved or has_other_speed(calibration)) and has_own_transfer(steer):
-        probe = calibration.frequencies.max()
-        if np.array_equal(refined.transfer(probe), steer.transfer(probe)):
-            warn_user(
-                f'{type(steer).__name__}.transfer does not follow its mics and env, so calibrated_steer still has the '
-                'stated geometry. Build it anew on calibration.refined_positions, or hold the positions with '
-                'CovarianceFit(position_tolerance=0).'
-            )
+    refined = _copy(steer).trait_set(mics=with_axes(placed, numbers, calibration), env=env)
+    if has_own_transfer(steer):
+        _warn_if_not_followed(steer, _copy(steer).trait_set(mics=placed, env=env), refined, calibration)
     return refined
+
+
+def _warn_if_not_followed(
+    stated: ac.SteeringVector, placed: ac.SteeringVector, turned: ac.SteeringVector, calibration: Calibration
+) -> None:
+    """Try positions and axes apart, since a subclass may follow the one and not the other."""
+    probe, name = calibration.frequencies.max(), type(stated).__name__
+
+    def agree(one: ac.SteeringVector, other: ac.SteeringVector) -> bool:
+        return np.array_equal(one.transfer(probe), other.transfer(probe))
+
+    if (has_moved(calibration) or has_other_speed(calibration)) and agree(stated, placed):
+        warn_user(
+            f'{name}.transfer does not follow its mics and env, so calibrated_steer still has the '
+            'stated geometry. Build it anew on calibration.refined_positions, or hold the positions with '
+            'CovarianceFit(position_tolerance=0).'
+        )
+    if has_turned(calibration) and agree(placed, turned):
+        warn_user(
+            f'{name}.transfer does not follow the orientation of its mics, so calibrated_steer still has the stated '
+            'axes. Build it anew on calibration.refined_axes.'
+        )
 
 
 def without_channels(steer: ac.SteeringVector, positions: list[int], probe: float) -> ac.SteeringVector:
@@ -81,6 +95,29 @@ def with_positions(mics: ac.MicGeom, channels: Array, positions: Array) -> ac.Mi
     places[:, channels] = positions
     # Acoular's own digest hashes rounded numbers, and of a long array only the ends.
     return _as_users_class(mics, places) or Geometry(pos_total=places, invalid_channels=list(mics.invalid_channels))
+
+
+def with_axes(mics: ac.MicGeom, channels: Array, calibration: Calibration) -> ac.MicGeom:
+    """Return the geometry, or a copy, whose channels of these unmasked numbers have a calibration's refined axes.
+
+    A vector sensor turns as a whole, with the axes that it does not record. One without a given axis stays.
+    """
+    axes = calibration.refined_axes
+    if not (isinstance(mics, VectorSensorGeom) and axes.any()):
+        return mics
+    changes: dict[str, Any] = {}
+    if has_turned(calibration):
+        owners, own = mics.sensor_numbers()[channels], mics.axes_total()[:, channels]
+        is_velocity, orientation = axes.any(axis=0), np.array(mics.layout()['orientation'])
+        for sensor in np.unique(owners[is_velocity]):
+            given = is_velocity & (owners == sensor)
+            orientation[sensor] = rotation_between(own[:, given], axes[:, given]).as_matrix() @ orientation[sensor]
+        changes['orientation'] = orientation
+    if mics.velocity_unit == 'm/s' and has_other_speed(calibration):
+        # The gains were fitted with the stated impedance ρc, which another speed of sound must not change.
+        length = np.linalg.norm(axes, axis=0).max() / np.linalg.norm(mics.axes_total(), axis=0).max()
+        changes['density'] = float(1 / (length * calibration.speed_of_sound))
+    return _copy(mics).trait_set(file=None, **changes) if changes else mics
 
 
 def _as_users_class(mics: ac.MicGeom, places: Array) -> ac.MicGeom | None:

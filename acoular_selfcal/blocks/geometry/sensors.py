@@ -156,16 +156,23 @@ class VectorSensorGeom(ac.MicGeom):
         """Return the sensor that each channel belongs to, masked channels included."""
         return np.array([sensor for sensor, _ in self._all_channels()], dtype=int)
 
+    def axes_total(self) -> Array:
+        """Return the unit velocity axes (3, channels) with their sign, masked channels included; zero for pressure."""
+        return self._axes(self._all_channels(), 1.0)
+
     def sensors(self, speed_of_sound: float) -> Sensors:
         """Return the valid channels as the numerics take them."""
         if not (0 < self.density < np.inf and 0 < self.pressure_scale < np.inf):
             raise ValueError('The density and the pressure_scale of a VectorSensorGeom must be positive.')
         scale = 1.0 if self.velocity_unit == 'Pa' else 1 / (self.density * speed_of_sound)
-        rotations = self._rotations() * (scale if self.velocity_sign == 'arrival' else -scale)
         channels = self.channels
-        axes = [np.zeros(3) if kind == 'p' else rotations[sensor, :, 'xyz'.index(kind)] for sensor, kind in channels]
         pressure = np.array([self.pressure_scale * (kind == 'p') for _, kind in channels])
-        return Sensors(self.pos, pressure, np.reshape(axes, (-1, 3)).T)
+        return Sensors(self.pos, pressure, self._axes(channels, scale))
+
+    def _axes(self, channels: list[tuple[int, str]], length: float) -> Array:
+        rotations = self._rotations() * (length if self.velocity_sign == 'arrival' else -length)
+        axes = [np.zeros(3) if kind == 'p' else rotations[sensor, :, 'xyz'.index(kind)] for sensor, kind in channels]
+        return np.reshape(axes, (-1, 3)).T
 
     def _get_file(self) -> str | None:
         return self._file
