@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.tabulation import rotation_between
+from ..core.model.directions import rotation_between
 from .displacement import NEGLIGIBLE_PHASE_DEG
 from .selection import good_channels
 from .table import Calibration

@@ -80,8 +80,6 @@ class Problem:
     wiring: tuple[Array, Array] | None = None
     #: The converters' delays in seconds (Q) that have been taken out of the cross-spectra.
     removed_delays: Array | None = None
-    #: Whether a body shades the channels. Further sources beside the strongest would only mimic that.
-    is_shaded: bool = False
     #: Shared by all changed copies of the problem.
     work: Work = field(default_factory=Work)
 
@@ -123,8 +121,6 @@ class Estimate:
     bad_channels: dict[int, Finding] = field(default_factory=dict)
     #: Why the result should not be used. Any entry makes it unreliable.
     doubts: tuple[Finding, ...] = ()
-    #: Whether the solver has already asked if the correction is worth its errors.
-    is_judged: bool = False
     #: What else the user should know, such as a choice that the data left open.
     notes: tuple[Finding, ...] = ()
     #: The method's own results, each with the bins along its first axis: 'spectrum' (F, D), 'tightness' (F), ...

@@ -4,21 +4,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from .arrays import DB_PER_NEPER, Array, ratio
 from .findings import completed, renumbered
 from .gaps import fill_gaps
 from .merit import maps_before_and_after, unexplained
+from .model.directions import rotation_between
 from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
 from .screening.preparation import Prepared
 from .verdict.withholding import NO_IDEA, too_uncertain
-
-#: Unit vectors that differ by less do so by rounding alone.
-_SAME_DIRECTION = 1e-12
-#: Axes within about this many radians of one line say nothing of a turn about that line.
-_COLLINEAR = 1e-6
 
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
@@ -44,9 +39,9 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     std_level[:, references] = std_phase[:, references] = 0
 
     reasons = (*(renumbered(doubt, channels) for doubt in estimate.doubts), *prepared.doubts())
-    if not (estimate.doubts or estimate.is_judged) and (
-        doubt := too_uncertain(logs[:, channels], errors[:, :, channels])
-    ):
+    # An estimator with error bars of its own has judged by them.
+    is_unjudged = estimate.std_level is None and not estimate.doubts
+    if is_unjudged and (doubt := too_uncertain(logs[:, channels], errors[:, :, channels])):
         reasons += (doubt,)
     notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes())
     findings = [completed(reason, 'reason') for reason in reasons]
@@ -163,19 +158,6 @@ def _checked_axes(estimate: Estimate, is_velocity: Array) -> tuple[Array, Array]
             'problem, with a nonzero axis for each velocity channel. To hold the axes, leave both None.'
         )
     return axes, errors
-
-
-def rotation_between(stated: Array, real: Array) -> Rotation:
-    """Return the rotation that best takes the directions of nonzero (3, N) axes to those of others.
-
-    Two axes determine it. Of all the rotations that fit a single axis, this is the smallest.
-    """
-    stated, real = (axes / np.linalg.norm(axes, axis=0) for axes in (stated, real))
-    if np.abs(real - stated).max() < _SAME_DIRECTION:
-        return Rotation.identity()
-    if np.linalg.matrix_rank(stated, tol=_COLLINEAR) == 1:
-        stated, real = stated[:, :1], real[:, :1]
-    return Rotation.align_vectors(real.T, stated.T)[0]
 
 
 def _misfits(prepared: Prepared, estimate: Estimate, source_takes: Array, gains: Array) -> dict[str, Array]:

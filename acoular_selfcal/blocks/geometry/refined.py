@@ -12,7 +12,7 @@ from ...calibration import Calibration
 from ...calibration.displacement import has_moved, has_other_speed
 from ...calibration.turning import has_turned
 from ...core.arrays import Array
-from ...core.tabulation import rotation_between
+from ...core.model.directions import rotation_between
 from ..caching.digests import is_foreign
 from ..messages import warn_user
 from ..recordings import geometry_numbering

@@ -9,12 +9,13 @@ from ..direct_sound import with_direct_sound
 from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import doubts
-from ..verdict.arrivals import has_arrivals, measured_arrivals
+from ..verdict.arrivals import has_arrivals, has_witnesses, measured_arrivals
+from ..verdict.body import body_among, fitted_body, without_refuted_body
 from ..verdict.hidden import allowing_for_hidden_delays
 from ..verdict.pickup import pickup
-from ..verdict.refits import has_witnesses, second_opinion, without_delays
+from ..verdict.refits import second_opinion, without_delays
 from ..verdict.ruling import Ruling, oversized, rule
-from ..verdict.sphere import lone_delays, wrong_body
+from ..verdict.sphere import wrong_body
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
 from .correction import Correction, correct, settle_geometry
@@ -25,7 +26,6 @@ from .starts import best_scene, validated
 from .state import Fit
 
 _NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
-_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 
 
 def fit_covariance(
@@ -51,20 +51,17 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
     if fit is None:
         return untouched(problem, ruling.doubt or _NO_SOURCE)
     misfit = misfit_of(fit)
-    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes) or lone_delays(fit):
+    if doubt := ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes):
         return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel))
-    try:
-        settled, spreads = settle_geometry(fit, position_tolerance)
-        correction = correct(settled, spreads, pooling, position_tolerance)
-    except np.linalg.LinAlgError:
-        return untouched(problem, _DIVERGED)
+    settled, spreads = settle_geometry(fit, position_tolerance)
+    correction = correct(settled, spreads, pooling, position_tolerance)
     estimate = _estimate(correction)
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
-    notes = tuple({note.code: note for note in (*notes_on(correction), *ruling.notes)}.values())
+    notes = tuple({one.code: one for one in (*notes_on(correction), *fitted_body(correction), *ruling.notes)}.values())
     doubt = doubts.on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
     if doubt:
         return withheld(problem, estimate, doubt)
-    return allowing_for_hidden_delays(replace(estimate, notes=notes, is_judged=True), fit)
+    return allowing_for_hidden_delays(replace(estimate, notes=notes), fit)
 
 
 def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:
@@ -76,14 +73,14 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     # The weaker sources of a single take may yet confirm what its strongest one asks for.
     if ruling.bad_channels or (ruling.doubt and len(problem.takes) > 1):
         return ruling, None
-    problem = replace(problem, is_shaded=len(problem.takes) > 1 and doubts.body_among(ruling.notes) is not None)
+    if len(problem.takes) > 1 and body_among(ruling.notes):
+        # One source dominates each take, and further ones would only mimic its shading.
+        problem = replace(problem, num_sources=problem.num_sources or 1)
     fit, search = best_scene(without_delays(problem, ruling.delays), start, position_tolerance)
     if not any(scene.count for scene in fit.scenes) or (ruling.doubt and not has_witnesses(fit)):
         return ruling, None
     fit, guided = validated(fit, search)
-    if doubts.body_among(ruling.notes) and fit.is_consistent() and has_witnesses(fit):
-        # Sources that play in different bands look like one that is shaded.
-        ruling = replace(ruling, notes=tuple(note for note in ruling.notes if note.code != 'scattering_body'))
+    ruling = replace(ruling, notes=without_refuted_body(ruling.notes, fit))
     if ruling.doubt or not arrivals:
         ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:

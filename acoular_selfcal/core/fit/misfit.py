@@ -9,6 +9,9 @@ from ..interpolation import interpolated_rows
 from ..model.covariance import Field
 from .state import Fit
 
+#: Below this misfit a fit is beyond suspicion: the rest of a room in the direct sound leaves as much.
+GOOD_FIT = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Misfit:

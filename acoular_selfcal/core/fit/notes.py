@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from ..arrays import DB_PER_NEPER
 from ..findings import Finding
 from ..model.identifiability import design_frequency, find_freedom
 from .correction import NOTEWORTHY, Correction
 
 #: Sources lie on one cone if their direction cosines along its axis scatter by less than this: about 6°.
 _ONE_CONE = 0.1
-#: In nepers, about 0.7 dB: the least shading by a housing that is worth a word.
-_SHADE = 0.08
 #: A position that is off by so many metres, and so many times as much as the others, is a mistake and no tolerance.
 _MISTYPED, _STANDS_OUT = 5e-3, 4
 
@@ -25,7 +22,6 @@ def notes_on(correction: Correction) -> tuple[Finding, ...]:
         'elevation_held': _elevation(correction),
         'speed_refined': _other_speed(correction),
         'trend_left': _trend(correction),
-        'scattering_body': _housing(correction),
     }
     return tuple(Finding(code, text) for code, text in texts.items() if text)
 
@@ -104,17 +100,6 @@ def _other_speed(correction: Correction) -> str | None:
         return None
     speed = fit.bands[0].problem.manifold.speed_of_sound / fit.slowness
     return f'A speed of sound of {speed:.1f} m/s suits the recording better than the stated one, and was used.'
-
-
-def _housing(correction: Correction) -> str | None:
-    if correction.shade < _SHADE:
-        return None
-    size = DB_PER_NEPER * correction.shade
-    return (
-        f'Channels that face away from a source hear its high frequencies less, by {size:.1f} dB RMS. '
-        'Either a housing shades them, or the sources are directional. Use a steering vector that includes the '
-        'body, or record many takes from all around the array.'
-    )
 
 
 def _trend(correction: Correction) -> str | None:

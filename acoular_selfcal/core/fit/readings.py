@@ -8,6 +8,7 @@ from ..arrays import Array, ratio
 from ..model.covariance import Field
 from ..model.information import Information, as_complex, as_real, summed
 from .assessment import assess
+from .refinement import LONGEST_GAIN_STEP
 from .state import Fit, without_channels
 
 #: How far, in nepers and radians, a bin's gains may stray from those of the band.
@@ -53,6 +54,7 @@ def read_gains(fit: Fit) -> Readings:
             parts.append(found.information.weighted(band.weights(found.misfit)))
         total = without_channels(summed(parts), fit.held)
         step, precision = _gain_step(total, as_real(logs - fit.logs), tie, bool(fit.held))
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_GAIN_STEP, 1)
         logs = logs + as_complex(step)
         if (step**2 * precision).max() < 1:
             break

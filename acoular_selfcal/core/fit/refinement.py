@@ -19,7 +19,7 @@ _WIDE = 0.35
 #: The spread that the prior allows a source's curvature, in units of the usual one.
 _NEAR = 2.0
 #: The longest step in any log gain, and in a source's coordinates.
-_LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
+LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
 
 
 def refine(fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
@@ -85,7 +85,7 @@ class _System:
         gain_step = reduced.solved[..., 0] - reduced.solved[..., 1:] @ move + carried
         promised = float(np.sum(gain_step * reduced.pull) + line_step @ line_pull + move @ score) / 2
 
-        shrink = min(_within(_lengths(fit, move), _LONGEST_MOVE), _within(gain_step, _LONGEST_GAIN_STEP))
+        shrink = min(_within(_lengths(fit, move), _LONGEST_MOVE), _within(gain_step, LONGEST_GAIN_STEP))
         logs, lines = fit.logs + shrink * as_complex(gain_step), fit.lines + shrink * line_step.reshape(3, -1)
         return replace(fit.moved(shrink * move), logs=logs, lines=lines), promised
 

@@ -171,13 +171,14 @@ class Space:
 
     def travel_times(self, points: Array) -> Array:
         """Return when sound from each point reaches each channel in still air, up to a constant, (Q, N)."""
-        times, sphere = self._straight_times(points), self.manifold.sphere
+        times, sphere = self.straight_times(points), self.manifold.sphere
         if sphere is None:
             return times
         directions = self.located(points)[0] if self.manifold.far_field else sphere.normals(points)
         return times + sphere.detours(self.manifold.sensors.positions, directions) / self.manifold.speed_of_sound
 
-    def _straight_times(self, points: Array) -> Array:
+    def straight_times(self, points: Array) -> Array:
+        """Return the same as if no body stood in the way."""
         positions, speed = self.manifold.sensors.positions, self.manifold.speed_of_sound
         if not self.manifold.far_field:
             return np.linalg.norm(positions[:, :, None] - points[:, None], axis=0) / speed

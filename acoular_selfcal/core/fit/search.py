@@ -51,7 +51,6 @@ class Search:
         stated, few_bins = self.problem.num_sources or 0, len(start.ramp) < 3
         # More sources than channels show on a co-array, as far as the matrix has entries to tell them by.
         most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(3 * size // 4, 3)
-        most = 1 if self.problem.is_shaded else most
         self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
         self.most_correlated = max(min(2 * size // 5, COMPACT), stated, 2)
         is_quick = size <= 32 and not start.is_broadband

@@ -69,9 +69,9 @@ def power_shares(fit: Fit, index: int) -> Array:
     return ratio((shares**2).sum(axis=0), shares.sum(axis=0))
 
 
-def heard_sources(fit: Fit, index: int) -> int:
-    """Return the number of a take's sources that are strong enough to check the others."""
-    return int(np.sum(power_shares(fit, index) > _HEARD))
+def heard_sources(fit: Fit, index: int) -> Array:
+    """Mark those of a take's sources that are strong enough to check the others."""
+    return power_shares(fit, index) > _HEARD if fit.scenes[index].count else np.zeros(0, bool)
 
 
 def cancel_each_other(fit: Fit) -> bool:

@@ -54,8 +54,8 @@ class Coordinates:
     def __init__(self, fit: Fit, paths: dict[int, range], weakness: Array) -> None:
         self.fit, space = fit, fit.bands[0].space
         size, count = fit.logs.shape[1], len(weakness)
-        nodes = _NODES_IN_THE_OPEN if space.manifold.sphere is None else _NODES_ON_A_BODY
-        nodes = np.unique(np.linspace(len(fit.ramp) / nodes / 2, len(fit.ramp) - 1, nodes).astype(int))
+        most = _NODES_IN_THE_OPEN if space.manifold.sphere is None else _NODES_ON_A_BODY
+        nodes = np.unique(np.linspace(len(fit.ramp) / most / 2, len(fit.ramp) - 1, most).astype(int))
         frequencies, ramp = fit.bands[0].problem.frequencies[fit.bands[0].bins[nodes]] * fit.slowness, fit.ramp[nodes]
         movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths if not fit.is_extended(index)}
         #: What a unit step adds to the paths, (Q, 4, S, M); and a metre of each channel's displacement, (Q, 4, S, 3).
@@ -77,11 +77,11 @@ class Coordinates:
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
-        for index, own in paths.items():
+        for index, numbers in paths.items():
             positions = fit.scenes[index].positions
             along = displacement_slopes(space.manifold, frequencies, *space.located(positions))
             lines = fitted_lines(along, ramp, power(space.steering(frequencies, positions))[..., None]).swapaxes(0, 1)
-            self.displacement_effects[:, :, own] = lines if index in movable else lines.mean(axis=2, keepdims=True)
+            self.displacement_effects[:, :, numbers] = lines if index in movable else lines.mean(axis=2)[:, :, None]
         self.kinds = np.concatenate(kinds)
         #: A single source cannot tell the speed of sound from a delay. It then counts in the error bars alone.
         self.holds_speed = sum(len(paths[index]) for index in movable) < 2

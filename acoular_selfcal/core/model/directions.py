@@ -2,8 +2,14 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from ..arrays import Array
+
+#: Unit vectors that differ by less do so by rounding alone.
+_SAME_DIRECTION = 1e-12
+#: Axes within about this many radians of one line say nothing of a turn about that line.
+_COLLINEAR = 1e-6
 
 
 def unit_vectors(azimuth: ArrayLike, elevation: ArrayLike = 0.0) -> Array:
@@ -24,6 +30,19 @@ def normalised(vectors: Array) -> Array:
     if not lengths.all():
         raise ValueError('The vector (0, 0, 0) has no direction. Give vectors that point at the source.')
     return vectors / lengths
+
+
+def rotation_between(stated: Array, real: Array) -> Rotation:
+    """Return the rotation that best takes the directions of nonzero (3, N) axes to those of others.
+
+    Two axes determine it. Of all the rotations that fit a single axis, this is the smallest.
+    """
+    stated, real = (axes / np.linalg.norm(axes, axis=0) for axes in (stated, real))
+    if np.abs(real - stated).max() < _SAME_DIRECTION:
+        return Rotation.identity()
+    if np.linalg.matrix_rank(stated, tol=_COLLINEAR) == 1:
+        stated, real = stated[:, :1], real[:, :1]
+    return Rotation.align_vectors(real.T, stated.T)[0]
 
 
 def convected(directions: Array, mach: Array) -> Array:

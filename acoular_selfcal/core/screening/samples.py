@@ -49,17 +49,22 @@ def _in_takes(places: list[int], total: int) -> str:
 
 def screen_samples(problem: Problem) -> Screened:
     """Check the samples of every take that has them."""
+    result = _screen_takes(problem, {})
+    # A channel that only one take exposes may have passed for a fault of the recorders in the others.
+    return _screen_takes(problem, result.bad) if result.reasons and result.bad else result
+
+
+def _screen_takes(problem: Problem, bad: dict[int, Finding]) -> Screened:
+    """Screen all takes without the channels that are known to be `bad`."""
     total = len(problem.takes)
-    result, takes, refusals = Screened(problem, [], total), [], []
+    result, takes, refusals = Screened(problem, [], total, dict(bad)), [], []
     for place, take in enumerate(problem.takes):
         where = _in_takes([place], total)
-        kept, refusal = _screen_take(problem, take, where, result)
+        kept, refusal = _screen_take(problem, take, where, result, list(bad))
         refusals += [(where, finding) for finding in refusal]
         if not refusal:
             takes.append(kept)
             result.places.append(place)
-    # A channel that one take shows to be no microphone is no second recorder in another.
-    result.reasons = [one for one in result.reasons if not (one.channels and set(one.channels) <= set(result.bad))]
     if not takes:
         result.reasons += [_located(finding, where) for where, finding in refusals]
     else:
@@ -77,7 +82,9 @@ def _located(finding: Finding, where: str, ending: str = '') -> Finding:
     return replace(finding, text=text + ending)
 
 
-def _screen_take(problem: Problem, take: Take, where: str, result: Screened) -> tuple[Take, list[Finding]]:
+def _screen_take(
+    problem: Problem, take: Take, where: str, result: Screened, left_out: list[int]
+) -> tuple[Take, list[Finding]]:
     """Add a take's findings to the result. Return what is left of it, and any reasons not to use it."""
     sensors, rate = problem.manifold.sensors, problem.sample_freq
     if take.samples is None or take.window is None or not rate or sensors.count < 3:
@@ -87,7 +94,7 @@ def _screen_take(problem: Problem, take: Take, where: str, result: Screened) -> 
     if len(levels.high) < _FEWEST_FRAMES:
         return take, []
     recording = Recording(take.samples, channels, rate, levels, sensors, problem.manifold.speed_of_sound)
-    found = inspect(recording, take.csm)
+    found = inspect(recording.without(left_out), take.csm)
     for channel, finding in found.bad.items():
         result.bad.setdefault(channel, replace(finding, text=finding.text.replace('. ', f'{where}. ', 1)))
     result.reasons += [_located(finding, where) for finding in found.recorders]

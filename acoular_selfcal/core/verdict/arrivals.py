@@ -6,7 +6,9 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..fit.alignment import sample_time, spread_bins
+from ..fit.misfit import GOOD_FIT, misfit_of
 from ..fit.scene import COMPACT, Space
+from ..fit.selection import heard_sources
 from ..fit.state import BROADBAND, Fit
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
@@ -24,6 +26,8 @@ _ECHO = 0.5
 _ONE_PLACE = 0.5
 #: A model whose arrivals differ from those in still air by more than this, in radians, has a flow or a body in it.
 _STILL_AIR = 0.1
+#: Sources with no more channels each than this fit anything, and confirm nothing.
+_CHANNELS_PER_WITNESS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +42,22 @@ class Arrivals:
     brightness: Array | None = None
 
 
+def has_delays(problem: Problem) -> bool:
+    """Whether the array has a size, and the band the octave or more that tells a delay from a phase."""
+    frequencies = problem.frequencies
+    is_wide = len(frequencies) >= BROADBAND and frequencies[-1] >= 2 * frequencies[0]
+    return bool(is_wide and problem.manifold.sensors.aperture > 0)
+
+
 def has_arrivals(problem: Problem) -> bool:
-    """Whether there are microphones in still air, and the octave or more that a time of arrival needs."""
+    """Whether those delays are all that the sound does to the channels, as with microphones in still, open air."""
     frequencies, manifold = problem.frequencies, problem.manifold
-    if len(frequencies) < BROADBAND or frequencies[-1] < 2 * frequencies[0] or manifold.sensors.has_velocity:
+    if not has_delays(problem) or manifold.sensors.has_velocity:
         return False
     space, top = Space(manifold), frequencies[-1:]
     points = manifold.grid[:, :: max(manifold.grid.shape[1] // 7, 1)]
     turned = space.steering(top, points)[0] * phasors(top, space.travel_times(points))[0].conj()
-    return space.radius > 0 and bool(np.abs(np.angle(turned * turned[:1].conj())).max() < _STILL_AIR)
+    return bool(np.abs(np.angle(turned * turned[:1].conj())).max() < _STILL_AIR)
 
 
 def measured_arrivals(problem: Problem, only_clear: bool) -> Arrivals | None:
@@ -64,17 +75,32 @@ def measured_arrivals(problem: Problem, only_clear: bool) -> Arrivals | None:
 
 
 def fitted_arrivals(fit: Fit) -> Arrivals | None:
-    """Return those that a fit implies, if its sources are few enough to be real."""
-    if max(scene.count for scene in fit.scenes) > COMPACT:
+    """Return those of a fit's sources and delays in still, open air, if the sources are few enough to be real.
+
+    So the rivals can judge the delays of any array, also on a sphere, in a flow or with velocity channels.
+    """
+    if not has_delays(fit.bands[0].problem) or max(scene.count for scene in fit.scenes) > COMPACT:
         return None
     space, problem = fit.bands[0].space, fit.bands[0].problem
-    points = np.hstack([scene.positions for scene in fit.scenes])
     is_known = np.concatenate([np.arange(scene.count) < scene.num_known for scene in fit.scenes])
-    times = space.travel_times(points).T
+    is_heard = np.concatenate([heard_sources(fit, index) for index in range(len(fit.scenes))])
+    if not is_heard.any():
+        return None
+    points, is_known = np.hstack([scene.positions for scene in fit.scenes])[:, is_heard], is_known[is_heard]
+    times = space.straight_times(points).T
     # Two points in nearly one place, or in its mirror image, are one source.
     apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * problem.frequencies[-1]
     kept = ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
     return Arrivals(times[kept] + fit.delays, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
+
+
+def has_witnesses(fit: Fit) -> bool:
+    """Whether the first take holds independent sources that fit well, and so check each other's delays."""
+    arrivals, scene = fitted_arrivals(fit), fit.scenes[0]
+    is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS >= fit.logs.shape[1]
+    if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > GOOD_FIT / 2:
+        return False
+    return bool(heard_sources(fit, 0).sum() > 1)
 
 
 def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None:

@@ -1,4 +1,10 @@
-"""Name the channels whose signal belongs to another place than their own."""
+"""Name the channels whose signal belongs to another place than their own, in a fit that is good as a whole.
+
+One wrong channel of many hardly raises the misfit, and so calls no rival to be fitted. It shows in its own row of the
+cross-spectra, which is compared with the row that the fitted sources give at each place.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,58 +15,68 @@ from ..fit.state import Fit
 from ..limits import ORDINARY_DELAY
 
 _MOST_BINS = 24
+#: With fewer channels, or fewer bins, one that stands out may only sit where the sources cancel.
+_FEWEST = 6
 #: Where the typical channel of a few bins misses by more than this share, some pair suits a swap by chance.
 _LOOSE = 0.1
-
-
-def late_samples(fit: Fit) -> Array:
-    """Return how many samples each channel is later than the typical one."""
-    return (fit.delays - np.median(fit.delays)) / sample_time(fit.bands[0].problem)
+#: The least share of a row that counts as a difference: what a phase error of 8° leaves.
+_LEAST_SHARE = 0.02
+#: A channel stands out at so many times what is typical, and is lost at twice that.
+_STANDS_OUT = 4
+#: The least mismatch of a lost channel; and the same for one that is later than any converter makes it.
+_LOST, _LOST_IF_LATE = 0.25, 0.1
+#: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
+_SUITS = 0.6
 
 
 def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     """Return swapped pairs, and single channels that the sources do not explain, each with its reason."""
-    size = fit.logs.shape[1]
-    if size < 6:
+    everyone = np.arange(fit.logs.shape[1])
+    if len(everyone) < _FEWEST:
         return {}
-    late = late_samples(fit)
-    delayed = np.abs(late) > max(4 * np.sqrt(robust_variance(late)), 0.5)
-    everyone = np.arange(size)
+    late = (fit.delays - np.median(fit.delays)) / sample_time(fit.bands[0].problem)
+    delayed = np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), 0.5)
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
-    strange = mismatch > max(0.02, 4 * typical)
-    suspects = np.flatnonzero(delayed | strange)
-    if not len(suspects) or strange.sum() > size / 3 or (typical > _LOOSE and not fit.is_broadband):
+    strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
+    if not (delayed | strange).any() or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return {}
-
-    named: dict[int, Finding] = {}
-    remedy = 'exchange their cables, or their places in the geometry'
-    trusted = np.setdiff1d(everyone, suspects)
-    if len(trusted) >= 3:
-        # A channel's partner need not be a suspect itself: its signal may happen to suit its place, too.
-        channels, places = np.repeat(suspects, size), np.tile(everyone, len(suspects))
-        there = [part.reshape(-1, size) for part in _compare(fit, channels, places, trusted)]
-        back = [part.reshape(-1, size) for part in _compare(fit, places, channels, trusted)]
-        own_mismatch, own_match = _compare(fit, everyone, everyone, trusted)
-        for row, channel in enumerate(suspects):
-            match = np.minimum(there[1][row], back[1][row])
-            other = int(np.argmax(match))
-            pair = [int(channel), other]
-            suits = match[other] > max(0.6 * np.median(own_match[trusted]), own_match[pair].mean() + 0.02)
-            better = own_mismatch[pair].sum() - there[0][row, other] - back[0][row, other]
-            # With one source, a swap looks like two opposite delays, which converters can also cause.
-            only_delays = delayed[pair].all() and (delayed.sum() == 2 or np.abs(late[pair]).min() > ORDINARY_DELAY)
-            if other != channel and suits and (better > max(0.02, 2 * typical) or (only_delays and better > -0.01)):
-                named |= {
-                    int(one): Finding('swapped_channels', f'swapped with {{channel:{two}}}: {remedy}')
-                    for one, two in (pair, pair[::-1])
-                }
-    lost = (mismatch > max(0.25, 8 * typical)) | ((np.abs(late) > ORDINARY_DELAY) & (mismatch > max(0.1, 8 * typical)))
+    least = np.where(np.abs(late) > ORDINARY_DELAY, _LOST_IF_LATE, _LOST)
+    lost = (mismatch > np.maximum(least, 2 * _STANDS_OUT * typical)) & (len(fit.logs) >= _FEWEST)
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
-    # In a few bins, a channel can sit where the sources cancel.
-    return {
-        int(channel): Finding('misplaced_channel', reason) for channel in np.flatnonzero(lost) if len(fit.logs) >= 6
-    } | named
+    named = {int(channel): Finding('misplaced_channel', reason) for channel in np.flatnonzero(lost)}
+    remedy = 'exchange their cables, or their places in the geometry'
+    for pair in _swapped_pairs(fit, np.flatnonzero(delayed | strange), late * delayed, typical):
+        for one, other in (pair, pair[::-1]):
+            named[one] = Finding('swapped_channels', f'swapped with {{channel:{other}}}: {remedy}')
+    return named
+
+
+def _swapped_pairs(fit: Fit, suspects: Array, late: Array, typical: float) -> Iterator[list[int]]:
+    """Yield each suspect with the channel whose place it suits. `late` (Q) holds the delays that stand out."""
+    everyone = np.arange(fit.logs.shape[1])
+    trusted = np.setdiff1d(everyone, suspects)
+    if len(trusted) < 3:
+        return
+    # A channel's partner need not be a suspect itself: its signal may happen to suit its place, too.
+    channels, places = np.repeat(suspects, len(everyone)), np.tile(everyone, len(suspects))
+    there = [part.reshape(len(suspects), -1) for part in _compare(fit, channels, places, trusted)]
+    back = [part.reshape(len(suspects), -1) for part in _compare(fit, places, channels, trusted)]
+    own_mismatch, own_match = _compare(fit, everyone, everyone, trusted)
+    for row, channel in enumerate(suspects):
+        match = np.minimum(there[1][row], back[1][row])
+        other = int(np.argmax(match))
+        pair = [int(channel), other]
+        suits = match[other] > max(_SUITS * np.median(own_match[trusted]), own_match[pair].mean() + _LEAST_SHARE)
+        better = own_mismatch[pair].sum() - there[0][row, other] - back[0][row, other]
+        # With one source, a swap looks like two opposite delays, which converters can also cause.
+        only_delays = late[pair].all() and (np.count_nonzero(late) == 2 or np.abs(late[pair]).min() > ORDINARY_DELAY)
+        if (
+            other != channel
+            and suits
+            and better > (-_LEAST_SHARE / 2 if only_delays else max(_LEAST_SHARE, 2 * typical))
+        ):
+            yield pair
 
 
 def _compare(fit: Fit, channels: Array, places: Array, partners: Array) -> tuple[Array, Array]:

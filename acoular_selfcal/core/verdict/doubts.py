@@ -8,12 +8,13 @@ from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
 from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
-from ..fit.scene import COMPACT
+from ..fit.scene import Scene
 from ..fit.selection import heard_sources
-from ..fit.state import Fit
+from ..fit.state import FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
 from ..problem import Problem
+from .body import body_among
 from .pickup import fitted_pickup, pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
@@ -24,10 +25,10 @@ _FAR_OFF = 0.1
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
+#: Fewer sources than this are an ordinary scene on any array that has more channels.
+_FEWEST_IN_A_CROWD = 4
 #: A tone does not fit if it leaves so many times what sampling does.
 _UNFIT = 10
-#: In nepers RMS, about 9 dB. Beside levels that have run away so far, any scatter of the tones looks like agreement.
-_RUNAWAY = 1.0
 #: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
 #: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
@@ -106,17 +107,24 @@ def _crowded(fit: Fit) -> Finding | None:
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
     if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
-    count, index = min((heard_sources(fit, index) - fit.scenes[index].num_known, index) for index in takes)
-    scene, most = fit.scenes[index], max(size - 1, 2)
-    if scene.diffuse or not fit.is_broadband:
-        # Fewer are too many in a few bins, and beside a diffuse field, which may be the sources that were left out.
-        most = min(most, max(min(size // 2, COMPACT if scene.correlated and not fit.is_broadband else size), 4))
-    if count < most:
+    count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+    if count < _too_many(fit, fit.scenes[index]):
         return None
     return Finding(
         'too_many_sources',
         f'{count} sources at once are more than {size} channels separate in this sound field. Record one at a time.',
     )
+
+
+def _too_many(fit: Fit, scene: Scene) -> int:
+    """Return the number of sources that use up all of an array's freedom.
+
+    Over a band, their places must hold in all bins. In a few bins they need not, and a diffuse field may be the sources
+    that were left out. Each source then takes two channels: for its place and for its power.
+    """
+    size = fit.logs.shape[1]
+    halved = scene.diffuse or not fit.is_broadband
+    return min(max(size - 1, 2), max(size // 2, _FEWEST_IN_A_CROWD) if halved else size)
 
 
 def is_tonal(problem: Problem) -> bool:
@@ -139,14 +147,15 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     )
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
-    is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * (size / 2) ** 2
+    # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
+    is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * min(size / 2, FREE) ** 2
     # Several sources can be placed so that most tones agree, so then each tone must fit.
     is_confirmed &= all(
         scene.count < 2 or one.misfit.max() < _UNFIT for scene, one in zip(fit.scenes, fit.assessments, strict=True)
     )
     if _disagreement(correction):
         return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
-    if size < _HARMLESS or (is_confirmed and correction.logs[0].std(axis=1).mean() < _RUNAWAY):
+    if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
     return _tone_doubt(problem, f'it misses the model by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}°')
@@ -159,11 +168,6 @@ def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Findin
     # Correlated sources that stand in for the shading bend the gains to do so.
     is_mimicked = any(scene.correlated for scene in correction.fit.scenes)
     return None if is_clear and not is_mimicked else body_among(notes)
-
-
-def body_among(notes: tuple[Finding, ...]) -> Finding | None:
-    """Return the note on a housing, if there is one."""
-    return next((note for note in notes if note.code == 'scattering_body'), None)
 
 
 def _count_tones(problem: Problem) -> int:

@@ -15,7 +15,7 @@ from ..fit.state import BROADBAND, Fit
 from ..model.bound import span
 from ..model.manifold import Sensors
 from ..problem import Problem, Take
-from .arrivals import has_arrivals, measured_arrivals
+from .arrivals import Arrivals
 
 #: With less than this share of the power, a common signal hardly moves the gains.
 _LEAST_SHARE = 0.1
@@ -64,11 +64,10 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     return None
 
 
-def simultaneous(problem: Problem) -> Finding | None:
+def simultaneous(problem: Problem, arrivals: Arrivals) -> Finding | None:
     """Return a doubt if a take's strongest signal is at all channels at once, which sound is only on a flat array."""
     sensors = problem.manifold.sensors
-    is_measurable = _is_solid(sensors) and _resolves(problem) and has_arrivals(problem)
-    if not is_measurable or not (arrivals := measured_arrivals(problem, only_clear=False)):
+    if not (_is_solid(sensors) and _resolves(problem)):
         return None
     crossing, spread = sensors.aperture / problem.manifold.speed_of_sound, np.ptp(arrivals.times, axis=1).min()
     if spread > _AT_ONCE * crossing:

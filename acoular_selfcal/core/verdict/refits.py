@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..fit.anchors import empty_fit
-from ..fit.misfit import Misfit, misfit_of
+from ..fit.misfit import GOOD_FIT, Misfit, misfit_of
 from ..fit.scan import Scanner
 from ..fit.scene import COMPACT
 from ..fit.search import Search
-from ..fit.selection import heard_sources
 from ..fit.state import Fit
 from ..fit.trend import without_tilt
 from ..model.manifold import Manifold, monopoles
@@ -31,20 +31,25 @@ from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, rule, same_
 _MOST_REFITS = 4
 #: A rival is fitted if the strongest source favours it over the stated set-up, or gives it this probability.
 _WORTH_A_FIT = 0.03
-#: A fit is beyond suspicion below this misfit, and with phases that scatter less than drifted sensors', in radians.
-_GOOD_FIT, _USUAL_PHASES = 0.03, 0.45
+#: In radians. Phases that scatter less than drifted sensors' raise no suspicion.
+_USUAL_PHASES = 0.45
 #: Delays that scatter this many times as much as usual may have a converter's pattern.
 _LARGE_DELAYS = 2.5
-#: Sources with no more channels each than this fit anything, and confirm nothing.
-_CHANNELS_PER_WITNESS = 2
 #: Without the channel in question, two more channels than sources must remain.
 _SPARE_CHANNELS = 3
 #: Less misfit than this is no better, and nor are phases that scatter by less than this, in radians.
 LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 #: The flaws of a fit fill only this many independent patterns, however large the array is.
-PATTERNS = 12
+_PATTERNS = 12
 #: In log-probability: the price of a source, and the margin of a clear winner.
-SOURCE, MARGIN = 2.0, 1.5
+_SOURCE, MARGIN = 2.0, 1.5
+
+
+class _Refit(NamedTuple):
+    fit: Fit
+    misfit: Misfit
+    #: The negative log-probability, the rival's odds included.
+    cost: float
 
 
 def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
@@ -53,35 +58,27 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     # In a room, a tone suits one wrong set-up or another by chance.
     if is_tonal(problem):
         return Ruling()
-    if fit.is_flawed() and (doubt := simultaneous(problem)):
-        return Ruling(doubt=doubt)
     misfit = misfit_of(fit)
-    is_suspect = misfit.typical > _GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
-    if is_suspect and (ruling := _by_refits(fit, misfit, search)):
+    is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
+    is_measured = (is_suspect or fit.is_flawed()) and has_arrivals(problem)
+    strongest = measured_arrivals(problem, only_clear=False) if is_measured else None
+    if strongest and fit.is_flawed() and (doubt := simultaneous(problem, strongest)):
+        return Ruling(doubt=doubt)
+    if is_suspect and (ruling := _winner(fit, _refits(fit, misfit, search, strongest))):
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
-    if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit) or not has_arrivals(problem):
+    if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
         return Ruling()
     arrivals = fitted_arrivals(guided)
     return rule(problem, arrivals) if arrivals else Ruling()
 
 
-def has_witnesses(fit: Fit) -> bool:
-    """Whether the first take holds independent sources that fit well, and so check each other's delays."""
-    arrivals, scene = fitted_arrivals(fit), fit.scenes[0]
-    is_crowded = scene.correlated or scene.count * _CHANNELS_PER_WITNESS >= fit.logs.shape[1]
-    if (arrivals and len(arrivals.times) < 2) or is_crowded or misfit_of(fit).typical > _GOOD_FIT / 2:
-        return False
-    return heard_sources(fit, 0) > 1
-
-
-def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
-    problem, trials = fit.bands[0].problem, {}
-    patterns = min(fit.logs.shape[1] - 1, PATTERNS)
-    costs = {STATED: _cost(fit, misfit, patterns)}
-    arrivals = measured_arrivals(problem, only_clear=False) if has_arrivals(problem) else None
-    shortlist = _shortlist(problem, arrivals, search.scanner)[:_MOST_REFITS]
+def _refits(fit: Fit, misfit: Misfit, search: Search, strongest: Arrivals | None) -> dict[Rival, _Refit]:
+    """Return the stated set-up, and those of the likeliest rivals that fit with ordinary sensors."""
+    problem, size = fit.bands[0].problem, fit.logs.shape[1]
+    refits = {STATED: _Refit(fit, misfit, _cost(fit, misfit, size))}
+    shortlist = _shortlist(problem, strongest, search.scanner)[:_MOST_REFITS]
     if shortlist and not any(rival.drops for rival in shortlist):
         shortlist += _odd_channel(fit, misfit)
     for number, rival in enumerate(one for one in shortlist if not one.drops or _has_spare_channels(fit)):
@@ -89,25 +86,34 @@ def _by_refits(fit: Fit, misfit: Misfit, search: Search) -> Ruling | None:
             break
         first = empty_fit(changed(problem, rival))
         trial = Search(first).run(first)
-        # Enough sources and delays make up for part of any fault. The true one leaves nothing to make up for.
-        is_ordinary = not trial.is_broadband or trial.delays.std() < ORDINARY * usual_delay(problem)
+        is_ordinary = not trial.is_broadband or has_ordinary_delays(trial)
         if is_ordinary and any(one.count for one in trial.scenes) and not poor_fit(trial, left := misfit_of(trial)):
-            costs[rival] = _cost(trial, left, patterns) - np.log(rival.odds)
-            trials[rival] = trial, left
-    best, *others = sorted(costs, key=costs.__getitem__)
-    if best is STATED or costs[best] > costs[STATED] - MARGIN:
+            refits[rival] = _Refit(trial, left, _cost(trial, left, size) - np.log(rival.odds))
+    return refits
+
+
+def _winner(fit: Fit, refits: dict[Rival, _Refit]) -> Ruling | None:
+    """Return the ruling if a rival clearly beats the stated set-up."""
+    problem, size = fit.bands[0].problem, fit.logs.shape[1]
+    best, *others = sorted(refits, key=lambda rival: refits[rival].cost)
+    limit = refits[best].cost + MARGIN
+    if refits[STATED].cost < limit:
         return None
-    again = _from_the_scene_of(trials[best][0], best, problem)
-    if again and _cost(again, misfit_of(again), patterns) < costs[best] + MARGIN:
+    again = _from_the_scene_of(refits[best].fit, best, problem)
+    if again and _cost(again, misfit_of(again), size) < limit:
         return Ruling(fit=again)
-    close = [one for one in others if costs[one] < costs[best] + MARGIN and not same_outcome(problem, one, best)]
-    if close:
+    if close := [one for one in others if refits[one].cost < limit and not same_outcome(problem, one, best)]:
         return Ruling(doubt=undecided([best, *close], 2))
     if not best.is_repairable:
         return named(problem, best)
-    if trials[best][1].typical < _GOOD_FIT or _has_found(fit, np.asarray(best.delays)):
+    if refits[best].misfit.typical < GOOD_FIT or _has_found(fit, np.asarray(best.delays)):
         return Ruling(best.delays, notes=(repaired(best, 2),))
     return Ruling(doubt=unconfirmed(best))
+
+
+def has_ordinary_delays(fit: Fit) -> bool:
+    """Enough sources and delays make up for part of any fault. The true set-up leaves nothing to make up for."""
+    return bool(fit.delays.std() < ORDINARY * usual_delay(fit.bands[0].problem))
 
 
 def _from_the_scene_of(trial: Fit, rival: Rival, problem: Problem) -> Fit | None:
@@ -178,10 +184,18 @@ def without_delays(problem: Problem, delays: Array | None) -> Problem:
     return replace(problem, takes=tuple(takes), removed_delays=delays)
 
 
-def _cost(fit: Fit, misfit: Misfit, patterns: int) -> float:
-    """Return the negative log-probability of a misfit and of phases whose sizes nobody knows beforehand."""
-    cost = 2 * np.log(misfit.typical + LEAST_MISFIT) + np.log(_phase_scatter(fit) + _LEAST_PHASES)
-    return float(patterns * cost + SOURCE * sum(min(scene.count, COMPACT) for scene in fit.scenes))
+def price(fit: Fit, channels: int, *sizes: float) -> float:
+    """Return the negative log-probability of a fit's sources, and of errors whose sizes nobody knows beforehand.
+
+    Under Jeffreys' prior, n normal values cost n times the logarithm of their RMS.
+    """
+    sources = sum(min(scene.count, COMPACT) for scene in fit.scenes)
+    return float(min(channels - 1, _PATTERNS) * np.log(sizes).sum() + _SOURCE * sources)
+
+
+def _cost(fit: Fit, misfit: Misfit, channels: int) -> float:
+    """Return the price of the phases and of the misfit, which the sources' places and their powers both leave."""
+    return price(fit, channels, (misfit.typical + LEAST_MISFIT) ** 2, _phase_scatter(fit) + _LEAST_PHASES)
 
 
 def _phase_scatter(fit: Fit) -> float:
@@ -206,7 +220,7 @@ def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) ->
 def _supported(problem: Problem, ranked: Ranked) -> Rival:
     """A large array tells one source from the others, so what that source shows counts towards a rival's odds."""
     rival = ranked.rival
-    is_resolved = problem.manifold.sensors.count > PATTERNS and ranked.is_ordinary
+    is_resolved = problem.manifold.sensors.count > _PATTERNS and ranked.is_ordinary
     return replace(rival, odds=max(rival.odds, ranked.probability)) if is_resolved else rival
 
 

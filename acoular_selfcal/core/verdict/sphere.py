@@ -17,9 +17,7 @@ from ..findings import Finding
 from ..fit import priors
 from ..fit.anchors import anchor_bins, empty_fit
 from ..fit.misfit import misfit_of
-from ..fit.scene import COMPACT
 from ..fit.search import Search
-from ..fit.selection import heard_sources
 from ..fit.state import STIFF, Fit, on_lines
 from ..model.manifold import Manifold, monopoles, plane_waves
 from ..model.sphere import Sphere, sphere_through
@@ -29,9 +27,9 @@ from . import rivals
 from .beams import Beams
 from .doubts import is_tonal, poor_fit
 from .evidence import usual_delay
-from .refits import LEAST_MISFIT, MARGIN, PATTERNS, SOURCE
+from .refits import LEAST_MISFIT, MARGIN, has_ordinary_delays, price
 from .rivals import Rival
-from .ruling import ORDINARY, named
+from .ruling import named
 
 #: The other body is worth a fit if its best beam catches at least this share of what the stated body's does.
 _WORTH_A_FIT = 0.97
@@ -78,22 +76,6 @@ def wrong_body(problem: Problem) -> Finding | None:
         return None
     # In the open, the arrival times judge a scale, against more rivals than there are here.
     return None if best.scale != 1 and problem.manifold.sphere is None else named(problem, best).doubt
-
-
-def lone_delays(fit: Fit) -> Finding | None:
-    """Return a doubt if one source asks for large delays on a sphere, where no arrival times have vouched for them."""
-    problem = fit.bands[0].problem
-    if problem.manifold.sphere is None or not fit.is_broadband or any(scene.num_known for scene in fit.scenes):
-        return None
-    heard = sum(heard_sources(fit, index) for index, scene in enumerate(fit.scenes) if scene.count)
-    if heard > 1 or fit.delays.std() < ORDINARY * usual_delay(problem):
-        return None
-    return Finding(
-        'unconfirmed_delays',
-        f'The arrivals miss the sphere by {1e6 * fit.delays.std():.0f} µs RMS, which is too much for sensors. Either '
-        'the geometry or the channel order is wrong, or the converters delay some channels. A further take with the '
-        'source elsewhere would decide.',
-    )
 
 
 def _shortlist(problem: Problem, sphere: Sphere) -> Iterator[tuple[Rival, Manifold]]:
@@ -159,18 +141,16 @@ def _tried(problem: Problem, manifold: Manifold) -> _Trial | None:
         return None
     if fit.is_broadband:
         fit = fit.changed(logs=on_lines(fit.lines, fit.ramp), scatter=STIFF, unsettled=2)
-    misfit, is_ordinary = misfit_of(fit), fit.delays.std() < ORDINARY * usual_delay(problem)
-    return _Trial(_cost(fit, misfit.typical), misfit.typical, poor_fit(fit, misfit) is not None, is_ordinary)
+    misfit = misfit_of(fit)
+    return _Trial(
+        _cost(fit, misfit.typical), misfit.typical, poor_fit(fit, misfit) is not None, has_ordinary_delays(fit)
+    )
 
 
 def _cost(fit: Fit, misfit: float) -> float:
-    """Return the negative log-probability of misfit, levels, phases and delays whose sizes nobody knows beforehand.
-
-    Under Jeffreys' prior, n normal values cost n times the logarithm of their RMS. A misfit is the power of two kinds.
-    """
+    """Return the price of the misfit and of the sensors' levels, phases and delays."""
     problem, middle = fit.bands[0].problem, fit.logs.mean(axis=0)
     phases = np.angle(np.exp(1j * middle.imag) / np.exp(1j * middle.imag).sum())
     usual = priors.LEVEL.usual, priors.PHASE.usual, usual_delay(problem)
     spreads = np.hypot([middle.real.std(), phases.std(), fit.delays.std()], usual)
-    patterns, sources = min(len(middle) - 1, PATTERNS), sum(min(scene.count, COMPACT) for scene in fit.scenes)
-    return float(patterns * (np.log(misfit + LEAST_MISFIT) + np.log(spreads).sum()) + SOURCE * sources)
+    return price(fit, len(middle), misfit + LEAST_MISFIT, *spreads)

@@ -60,6 +60,7 @@ def withheld(problem: Problem, estimate: Estimate, doubt: Finding) -> Estimate:
         std_level=errors,
         std_phase=np.full(levels.shape, NO_IDEA[1]),
         displacements=None,
+        axes=None,
         speed_of_sound=None,
         speed_of_sound_std=0.0,
         doubts=(replace(doubt, text=f'{doubt.text} Only the levels are corrected.'),),
