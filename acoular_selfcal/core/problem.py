@@ -109,7 +109,7 @@ class Estimate:
     displacements: Array | None = None
     displacement_std: Array | None = None
     #: The channels' velocity axes as they are really turned, (3, Q), each as long as the stated one, and the standard
-    #: error of each one's direction in radians, (Q). None if held.
+    #: error of the angle by which each one is turned, in radians, (Q). None if held.
     axes: Array | None = None
     axis_std: Array | None = None
     #: The speed of sound, and its standard error. None if held.
@@ -129,15 +129,16 @@ class Estimate:
     def steering(self, manifold: Manifold, frequencies: Array, take: int | None = None) -> Array:
         """Return the transfer functions (F, N, Q) of one take's sources, or of all, in the refined geometry.
 
-        A manifold with further channels than the solver saw gets the stated positions.
+        A manifold with further channels than the solver saw gets the stated positions and axes.
         """
         takes = np.zeros(self.source_positions.shape[1], int) if self.source_takes is None else self.source_takes
         chosen = np.ones(len(takes), bool) if take is None else takes == take
         nearness = np.zeros(len(takes)) if self.source_ranges is None else 1 / self.source_ranges
         slowness = manifold.speed_of_sound / (self.speed_of_sound or manifold.speed_of_sound)
-        moved = self.displacements if manifold.sensors.count == self.gains.shape[1] else None
+        is_same = manifold.sensors.count == self.gains.shape[1]
+        moved, axes = (self.displacements, self.axes) if is_same else (None, None)
         points = self.source_positions[:, chosen]
-        return refined_steering(manifold, frequencies * slowness, points, nearness[chosen], moved)
+        return refined_steering(manifold, frequencies * slowness, points, nearness[chosen], moved, axes)
 
 
 def no_estimate(problem: Problem, *doubts: Finding) -> Estimate:

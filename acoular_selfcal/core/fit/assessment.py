@@ -114,15 +114,23 @@ class Batch:
         self.frequencies = band.frequencies[rows] * slowness
         self.gains = np.exp(logs[rows])
         self.steering = band.space.steering(self.frequencies, scene.positions)
-        self.parts = (self.gains[..., None] * self.steering)[None]
+        shapes, self.factors = line_shapes(band.ramp)[rows], self.gains[None, ..., None]
         if scene.flaws is not None:
-            self.parts = self.parts * np.exp(np.tensordot(line_shapes(band.ramp)[rows], scene.flaws, 1))
+            self.factors = self.factors * np.exp(np.tensordot(shapes, scene.flaws, 1))
         if scene.tapers is not None:
-            self.parts = self.parts * scene.tapers[:, None]
+            self.factors = self.factors * scene.tapers[:, None]
+        self.parts = self.factors * self.steering
+        if scene.departures is not None:
+            self.parts += self.factors * (self.pressures * np.tensordot(shapes, scene.departures, 1))
         self.pattern = band.levels[rows] if band.tied_noise else None
         self.coherence = None
         if scene.diffuse:
             self.coherence = band.coherence[rows] * self.gains[:, :, None] * self.gains.conj()[:, None]
+
+    @cached_property
+    def pressures(self) -> Array:
+        """Each source's pressure at each channel, (F, Q, N)."""
+        return self.band.space.pressures(self.frequencies, self.scene.positions, self.steering)
 
     def model(self, field: Field) -> Model:
         """Return the model with the given powers."""

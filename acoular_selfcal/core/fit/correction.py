@@ -48,6 +48,8 @@ class Correction:
     #: The standard errors of the displacements (3, Q), or None if the positions are held, and of the log slowness.
     displacement_std: Array | None
     slowness_std: float
+    #: The standard errors (Q) of the angles by which the velocity axes are turned, or None if they are held.
+    axis_std: Array | None
     #: The spread of the paths' flaws in phase at the middle of the band, in radians.
     disagreement: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
@@ -130,6 +132,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         np.sqrt(np.einsum('qkk->k', covariance) / len(covariance)),
         displacement_std if model.refines_positions else None,
         slowness_std,
+        model.axis_errors(posterior) if model.refines_axes else None,
         disagreement=float(np.hypot(*np.exp(posterior.logs[FLAW[2:]]) * shapes.imag.mean(axis=0)[2:])),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),

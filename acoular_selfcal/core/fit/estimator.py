@@ -114,6 +114,8 @@ def _estimate(correction: Correction) -> Estimate:
         noise_powers=fit.fields[0].noise * np.exp(-2 * level),
         displacements=space.displacements,
         displacement_std=correction.displacement_std,
+        axes=None if space.turns is None else space.turned_axes,
+        axis_std=correction.axis_std,
         speed_of_sound=speed,
         speed_of_sound_std=speed * correction.slowness_std,
         misfits=(misfit.per_bin, misfit.per_channel),

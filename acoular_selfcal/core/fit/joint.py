@@ -15,14 +15,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Array, power
+from ..arrays import Array, power, ratio
 from . import priors
 from .lines import COEFFICIENTS, line_powers, line_shapes
 from .paths import Paths
+from .patterns import Patterns
 from .scene import RANGE
 from .state import Fit
 from .trend import shows_trends, trend_modes, without_tilt
-from .unknowns import FLAW, HELD, SENSOR, TREND, Component, Coordinates, Unknowns, joined, per_path, shading
+from .unknowns import (
+    FLAW,
+    HELD,
+    PATTERN,
+    SENSOR,
+    TREND,
+    Component,
+    Coordinates,
+    Unknowns,
+    joined,
+    per_path,
+    per_site,
+    shading,
+)
 from .variance_components import FIXED, Likelihood, Posterior, Prior, joint_reach, most_probable, raised, with_outliers
 
 #: A channel's own unknowns: its line, its displacement, and its flaws, that of the channel last.
@@ -78,19 +92,39 @@ class JointModel:
         self.weakness = np.minimum(self.noise[0] / self.noise[0].min(), _WEAKEST)
         self.coordinates = Coordinates(fit, self.paths, self.weakness)
 
-        each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
-        commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
+        self.patterns = Patterns(fit, list(self.paths)) if fit.has_patterns else None
+
         # A flaw too small to show in the misfit matters only where many bins add it up.
         has_flaws = int(len(fit.ramp) > 2 or evidence.flawed > 0)
-        flaws = per_path(np.ones((self.size, has_flaws)), count, self.weakness, FLAW)
-        flaws = Unknowns(
-            np.concatenate([flaws.effects, each[..., : COEFFICIENTS * has_flaws]], axis=3),
-            np.append(flaws.scales, np.ones(COEFFICIENTS * has_flaws)),
-            np.append(flaws.components, FLAW[: COEFFICIENTS * has_flaws]),
-        )
-        #: What a unit of each of a channel's own unknowns adds to its paths, (Q, 4, S, width).
-        self.effects = np.concatenate([each, self.coordinates.displacement_effects, flaws.effects], axis=3)
-        self.width = self.effects.shape[3]
+        each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
+        self._own_unknowns(each, has_flaws)
+        self._shared_unknowns(each, has_flaws, compact)
+        self.likelihood, self.prior = self._likelihood(), self._prior()
+
+    def _own_unknowns(self, each: Array, has_flaws: int) -> None:
+        """Set up what belongs to one channel: its line, its displacement, the flaws of its paths, and its own flaw."""
+        ramp = self.evidence.fit.ramp
+        flaws = per_path(np.ones((self.size, has_flaws)), self.count, self.weakness, FLAW)
+        common = Unknowns(each, np.ones(COEFFICIENTS), FLAW).only_if(bool(has_flaws))
+        lines = Unknowns(each, np.array([1.0, ramp.any(), 1, ramp.any()]), SENSOR)
+        own = joined(lines, Unknowns(self.coordinates.displacement_effects, *self._place_prior(3)), flaws, common)
+        #: What a unit of each adds to the logarithms of the channel's paths, (Q, 4, S, width).
+        self.effects, self.width = own.effects, len(own.scales)
+        self._scales, self._components = (np.tile(part, (self.size, 1)) for part in own[1:])
+        self._scales[~self.others, _LINE] = 0
+        self._scales[:, _PLACE] *= not self._shares_places
+        #: What it adds to their departures instead: the paths of a vector sensor are flawed by its pattern.
+        self._departing = np.zeros_like(self.effects) if self.patterns else None
+        if self.patterns and self._departing is not None:
+            rows, columns = self.sensors.in_vector_sensor, slice(_FLAWS.start, -COEFFICIENTS)
+            self._departing[rows, ..., columns] = np.kron(np.eye(COEFFICIENTS), self.patterns.mixing).reshape(
+                COEFFICIENTS, self.count, -1
+            )
+            self.effects[rows, ..., columns], self._components[rows, columns] = 0, PATTERN.repeat(self.count)
+
+    def _shared_unknowns(self, each: Array, has_flaws: int, compact: dict[int, range]) -> None:
+        """Set up the rest: sources and medium, trends, each source's own signal, and vector sensors as a whole."""
+        count, sites, fit = self.count, self.sensors.sites, self.evidence.fit
         is_compact = np.isin(np.arange(count), [path for own in compact.values() for path in own])
         trends = per_path(
             trend_modes(self.sensors)[:, : None if has_flaws else 0],
@@ -103,21 +137,57 @@ class JointModel:
         # The references need not be typical of the other channels.
         offset = priors.FREE * (not self.others.all())
         offsets = Unknowns(each * self.others[:, None, None, None], np.full(4, offset), np.full(4, FIXED))
-        groups = offsets, self.coordinates.unknowns, self.trends, commons
+        commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
+        places = turns = commons.only_if(False)
+        if self._shares_places:
+            places = per_site(self.coordinates.displacement_effects, sites, *self._place_prior(1))
+        if self.patterns and self.refines_axes:
+            turns = per_site(self.patterns.turn_effects, sites, 1.0, Component.TURN)
+        of_logs = [one._replace(effects=self._through(one.effects)) for one in (offsets, self.trends, commons, places)]
+        groups = *of_logs, self.coordinates.unknowns, turns
         self.shared_unknowns = joined(*groups)
         ends = self.size * self.width + np.cumsum([0, *(len(group.scales) for group in groups)])
-        self._offsets, self._moves, self._trends = (slice(*ends[number : number + 2]) for number in range(3))
-        self.likelihood, self.prior = self._likelihood(), self._prior(flaws)
+        self._offsets, self._trends, _, shared_places, self._moves, turned = map(slice, ends, ends[1:])
+        of_sites = 3 * sites[:, None] + np.arange(3)
+        #: Where each channel's displacement and turn stand among all unknowns, (Q, 3).
+        self._places = (
+            shared_places.start + of_sites if self._shares_places else self.local(np.arange(ends[0]))[:, _PLACE]
+        )
+        self._turns = turned.start + of_sites if self.refines_axes else np.zeros((0, 3), int)
+
+    def _place_prior(self, count: int) -> tuple[Array, Array]:
+        """Return the scale and the component of so many coordinates of a displacement."""
+        tolerance = self.evidence.position_tolerance
+        scale, component = (
+            self.refines_positions * (tolerance or 1.0),
+            Component.POSITION if tolerance is None else FIXED,
+        )
+        if self._doubts_positions:
+            # A recording without any flaws comes from no real array.
+            scale, component = tolerance or priors.POSITION.rms * self.evidence.flawed, FIXED
+        return np.full(count, scale), np.full(count, component)
+
+    def _through(self, effects: Array) -> Array:
+        """Return changes (Q, 4, S, ...) of the paths' logarithms in the units in which the paths are measured."""
+        return self.patterns.through(effects) if self.patterns else effects
 
     @property
     def refines_positions(self) -> bool:
         """One source cannot tell a displacement from a delay, which the gains then correct. Nor can a few bins."""
         fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
         sources = sum(fit.scenes[index].count for index in self.paths if not fit.is_extended(index))
-        # The channels of a vector sensor can share a displacement only within one block.
-        separable = self.blocks == 1 or np.array_equal(self._sites, np.arange(self.size))
         wanted = fit.is_broadband if tolerance is None else tolerance > 0
-        return wanted and sources > 1 and separable and self.sensors.aperture > 0
+        return wanted and sources > 1 and self.sensors.aperture > 0
+
+    @property
+    def refines_axes(self) -> bool:
+        """One source cannot tell a turn from the levels, and a lone sensor has nothing to be turned against."""
+        return self.patterns is not None and self.count > 1 and self.sensors.aperture > 0
+
+    @property
+    def _shares_places(self) -> bool:
+        """Whether some channels move together, as those of a vector sensor do."""
+        return self.refines_positions and self.sensors.sites.max() + 1 < self.size
 
     @property
     def _doubts_positions(self) -> bool:
@@ -126,32 +196,32 @@ class JointModel:
         is_open = fit.is_broadband and not fit.is_anchored and self.evidence.position_tolerance != 0
         return is_open and self.coordinates.holds_speed and not self.sensors.has_velocity
 
-    @property
-    def _sites(self) -> Array:
-        """The first channel at each channel's place, (Q)."""
-        return (self.sensors.distances == 0).argmax(axis=1)
-
     def local(self, values: Array) -> Array:
         """Return the channels' part (Q, width, ...) of values that run over all unknowns."""
         return values[: self.size * self.width].reshape(self.size, self.width, *values.shape[1:])
 
     def _likelihood(self) -> Likelihood:
         """Carry each take's quadratic model from its paths to the unknowns, and from the present fit to zero."""
-        blocks, members, fit = self.blocks, self.size // self.blocks, self.evidence.fit
-        present = self.coordinates.effects @ self.coordinates.present + self.evidence.lines.T[..., None]
-        if self.space.displacements is not None:
-            present += np.einsum('qksc,cq->qks', self.coordinates.displacement_effects, self.space.displacements)
-        owners = np.eye(members)[..., None].repeat(self.width, axis=2)
-        if blocks == 1:
-            owners[..., _PLACE] = np.eye(members)[self._sites][..., None]
-        terms = []
+        fit, space = self.evidence.fit, self.space
+        present = self.evidence.lines.T[..., None] + np.zeros(self.count)
+        if space.displacements is not None:
+            present += np.einsum('qksc,cq->qks', self.coordinates.displacement_effects, space.displacements)
         for index, own in self.paths.items():
-            information, score, count = self.evidence.paths[index]
-            local = self.effects[:, :, own].reshape(blocks, members, -1, 1, self.width) * owners[:, None]
-            local = local.reshape(*score.shape, -1)
+            if (flaws := fit.scenes[index].flaws) is not None:
+                present[:, :, own] += flaws[..., : len(own)].swapaxes(0, 1)
+        present, effects = self._through(present) + self.coordinates.effects @ self.coordinates.present, self.effects
+        if self.patterns:
+            present, effects = present + self.patterns.departures, self._through(effects) + self._departing
+            if space.turns is not None:
+                present += np.einsum('qksc,cq->qks', self.patterns.turn_effects, space.turns)
+        blocks, members, terms = self.blocks, self.size // self.blocks, []
+        for index, own in self.paths.items():
+            information, score, _ = self.evidence.paths[index]
+            if self.patterns and blocks == 1:
+                information = self.patterns.with_scale_held(information, own)
+            local = effects[:, :, own].reshape(blocks, members, -1, 1, self.width) * np.eye(members)[:, None, :, None]
+            local, explained = local.reshape(*score.shape, -1), present[:, :, own]
             shared = self.shared_unknowns.effects[:, :, own].reshape(*score.shape, -1)
-            explained, flaws = present[:, :, own], fit.scenes[index].flaws
-            explained = explained if flaws is None else explained + flaws[..., :count].swapaxes(0, 1)
             pull, weighted = score + (information @ explained.reshape(blocks, -1, 1))[..., 0], information @ shared
             terms.append(
                 (
@@ -164,18 +234,8 @@ class JointModel:
             )
         return Likelihood(*(np.sum(parts, axis=0) for parts in zip(*terms, strict=True)))
 
-    def _prior(self, flaws: Unknowns) -> Prior:
-        fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
-        scales = np.zeros((self.size, self.width))
-        scales[self.others, _LINE] = np.array([1, fit.ramp.any(), 1, fit.ramp.any()])
-        scales[:, _PLACE] = self.refines_positions * (tolerance or 1)
-        scales[:, _FLAWS] = flaws.scales
-        components = np.r_[SENSOR, [Component.POSITION if tolerance is None else FIXED] * 3, flaws.components]
-
-        if self._doubts_positions:
-            # A recording without any flaws comes from no real array.
-            scales[:, _PLACE], components[_PLACE] = tolerance or priors.POSITION.rms * self.evidence.flawed, FIXED
-
+    def _prior(self) -> Prior:
+        fit = self.evidence.fit
         top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
         noise = self.noise[:, self.noise[0].argmin()]
         usual_flaws = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW)
@@ -185,17 +245,20 @@ class JointModel:
             *(priors.LEVEL, priors.LEVEL_SLOPE, priors.PHASE, priors.DELAY._replace(usual=top * priors.DELAY.usual)),
             *zip(usual_flaws, [priors.FLAW_WIDTH] * COEFFICIENTS, strict=True),
             *zip(usual_trends, np.where(self._open_trends, priors.TREND_WIDTH, priors.FLAW_WIDTH), strict=True),
+            *zip(np.hypot(usual_flaws, priors.PATTERN.usual), [priors.PATTERN.width] * COEFFICIENTS, strict=True),
             *(priors.POSITION, priors.SPEED, priors.CURVATURE, (priors.DIRECTION, _CERTAIN), priors.ELEVATION),
-            priors.SHADING,
+            *(priors.SHADING, priors.TURN),
         ]
         usual, widths = np.array(spreads).T
         # Where the positions are held, their errors count as delays, however good the sensors are.
         alike = SENSOR if self.refines_positions else SENSOR[:-1]
         correlation = np.eye(len(widths))
         correlation[np.ix_(alike, alike)] += priors.ALIKE * (1 - np.eye(len(alike)))
+        # A pattern that is flawed in one respect is so in all.
+        correlation[np.ix_(PATTERN, PATTERN)] += priors.ALIKE * (1 - np.eye(len(PATTERN)))
         return Prior(
-            np.append(scales, self.shared_unknowns.scales),
-            np.append(np.tile(components, self.size), self.shared_unknowns.components),
+            np.append(self._scales, self.shared_unknowns.scales),
+            np.append(self._components, self.shared_unknowns.components),
             np.log(usual),
             np.linalg.inv(correlation * np.outer(widths, widths)),
         )
@@ -215,7 +278,8 @@ class JointModel:
         """Return the posterior at the most probable spreads, which are sought from the given ones."""
         found = [most_probable(self.likelihood, self.prior, start) for start in self._starts(logs)]
         posterior = max(found, key=lambda one: one.gain_over(found[0]))
-        families = self.local(np.arange(len(self.prior.scales)))[:, : _PLACE.stop].T
+        lines = self.local(np.arange(len(self.prior.scales)))[:, _LINE]
+        families = [np.unique(family) for part in (lines, self._places, self._turns) for family in part.T]
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
 
     def _starts(self, logs: Array | None) -> list[Array]:
@@ -244,7 +308,14 @@ class JointModel:
 
     def displacements(self, values: Array) -> Array:
         """Return the channels' displacements (3, Q), or what else `values` hold for each unknown."""
-        return self.local(values)[self._sites, _PLACE].T
+        return values[self._places].T
+
+    def axis_errors(self, posterior: Posterior) -> Array:
+        """Return the standard error (Q) of the angle by which each velocity axis is turned, 0 for a microphone."""
+        axes = self.sensors.axes.T
+        pivots = np.cross(np.cross(axes, posterior.mean[self._turns]), axes)
+        loadings = posterior.loadings[self._turns] * posterior.deviations[self._turns, None]
+        return ratio(np.linalg.norm(pivots[:, None] @ loadings, axis=(1, 2)), np.linalg.norm(pivots, axis=1))
 
     def shade(self, posterior: Posterior) -> float:
         """Return by how many nepers RMS a housing dulls the paths from the foot of the band to its top, or 0."""
@@ -263,7 +334,9 @@ class JointModel:
         flaws = np.einsum('qksc,qc->qks', self.effects[..., unmodelled], self.local(mean)[:, unmodelled])
         flaws = (flaws + self.trends.effects @ mean[self._trends]).swapaxes(0, 1)
         flaws[:2] = flaws[:2].clip(-_LARGEST_FLAW, _LARGEST_FLAW)
-        share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *steps[coordinates.kinds != RANGE], *levels.ravel() / 2]).max()
+        turn_step = mean[self._turns].T - (0 if space.turns is None else space.turns)
+        angles = *steps[coordinates.kinds != RANGE], *turn_step.ravel()
+        share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *angles, *levels.ravel() / 2]).max()
 
         def towards(target: Array, before: Array | None) -> Array:
             return share * target + (0 if before is None else (1 - share) * before)
@@ -276,6 +349,11 @@ class JointModel:
                 move[space.movable(scene)] = share * steps[coordinates.columns[index]]
             flawed = towards(flaws[..., own] * np.ones(scene.count), scene.flaws)
             scenes[index] = replace(scene, positions=space.moved(scene.positions, move), flaws=flawed)
+            if self._departing is not None:
+                departures = np.einsum('qksc,qc->kqs', self._departing[:, :, own], self.local(mean))
+                scenes[index] = replace(scenes[index], departures=towards(departures, scene.departures))
+        if self.refines_axes:
+            space = space.turned(towards(mean[self._turns].T, space.turns))
         if self.refines_positions:
             space = space.displaced(towards(self.displacements(mean), space.displacements))
         bands = tuple(replace(band, space=space) for band in fit.bands)
@@ -313,7 +391,9 @@ class JointModel:
         for part in parts if self.evidence.fit.is_broadband else ():
             if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * errors[part].sum():
                 scales = posterior.prior.scales * ~np.isin(posterior.prior.components, part)
-                logs = posterior.logs + np.isin(np.arange(len(posterior.logs)), [*FLAW[part], Component.POSITION])
+                logs = posterior.logs + np.isin(
+                    np.arange(len(posterior.logs)), [*FLAW[part], *PATTERN[part], Component.POSITION]
+                )
                 without = most_probable(self.likelihood, replace(posterior.prior, scales=scales), logs)
                 if posterior.gain_over(without) < np.log(_REFUTED):
                     return without
@@ -342,7 +422,7 @@ class JointModel:
         logs = posterior.logs.copy()
         ceiling = np.maximum(logs + np.log(1.5), self.prior.centres + np.log(_WORN))
         logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
-        logs[FLAW] = raised(posterior, _FLAW_RISE)[FLAW]
+        logs[[*FLAW, *PATTERN]] = raised(posterior, _FLAW_RISE)[[*FLAW, *PATTERN]]
         if self.coordinates.holds_speed and self.space.manifold.far_field:
             logs[Component.CURVATURE] = np.log(priors.CURVATURE.rms)
         logs[Component.SPEED] -= np.log(HELD) * self.coordinates.holds_speed

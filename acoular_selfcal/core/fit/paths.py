@@ -2,6 +2,7 @@
 
 A path's transfer function may differ from the model's by a factor ``exp(d)``. Over frequency, d is a line in level and
 a line in phase. Errors of the sensors, of the geometry and of the sound field all act through these four numbers.
+For vector sensors, d is added instead, in units of the pressure; see `patterns`.
 """
 
 from typing import NamedTuple
@@ -49,18 +50,22 @@ def measure_paths(fit: Fit, index: int, weights: Array) -> Paths:
     shapes = (shapes.real + shapes.imag).reshape(-1, 2, 2)
 
     def work(rows: Array) -> tuple[Array, Array]:
-        model = Batch(band, rows, scene, fit.logs, fit.slowness).model(fit.fields[index][rows])
+        batch = Batch(band, rows, scene, fit.logs, fit.slowness)
+        model = batch.model(fit.fields[index][rows])
+        units = batch.factors[0] * batch.pressures if fit.has_patterns else model.steering
         residuals = model.residuals - _mixing(model, model.residuals) if scene.correlated else model.residuals
-        pulls = 2 * (residuals @ model.field.powers) * model.steering.conj()
+        pulls = 2 * (residuals @ model.field.powers)
         # What is common to all channels is the source's power, whose score is left over from a bound or a last step.
-        shares = power(model.steering) * model.inverse_diagonal[..., None]
-        pulls -= ratio(shares, shares.sum(axis=1, keepdims=True)) * pulls.sum(axis=1, keepdims=True)
+        common = model.steering * model.inverse_diagonal[..., None]
+        along, norm = (np.vecdot(model.steering, part, axis=1) for part in (pulls, common))
+        pulls = (pulls - common * ratio(along, norm.real)[:, None]) * units.conj()
         pulls = pulls.sum(axis=2, keepdims=True) if extended else pulls
         weighted = shapes[rows] * weights[rows, None, None]
         score = np.einsum('fkl,kfqn->qkln', weighted, np.array([pulls.real, pulls.imag]))
-        fisher = (
-            _coupled(model, band.tied_noise, scene.correlated, extended) if coupled else _uncoupled(model, extended)
-        )
+        if coupled:
+            fisher = _coupled(model, units, band.tied_noise, scene.correlated, extended)
+        else:
+            fisher = _uncoupled(model, units, extended)
         # (level or phase, the same) × (constant or slope, the same) × (B, m, S, m, S)
         summed = np.array(
             [
@@ -97,10 +102,10 @@ def _mixing(model: Model, vectors: Array) -> Array:
     return model.filters @ np.linalg.solve(model.overlap + ridge, adjoint(model.steering) @ vectors)
 
 
-def _coupled(model: Model, tied_noise: bool, correlated: bool, summed: bool) -> list[list[Array]]:
+def _coupled(model: Model, units: Array, tied_noise: bool, correlated: bool, summed: bool) -> list[list[Array]]:
     """Return the Fisher matrices (F, 1, Q, S, Q, S) between levels and phases, with powers and noise profiled out.
 
-    For ``dM = U Vᴴ + V Uᴴ`` and ``U = A ∘ d``, the information is ``2 Re tr(Uᴴ W U Vᴴ W V + (Vᴴ W U)²)``.
+    For ``dM = U Vᴴ + V Uᴴ`` and ``U = units ∘ d``, the information is ``2 Re tr(Uᴴ W U Vᴴ W V + (Vᴴ W U)²)``.
     """
     steering, inverse, (filtered, signal) = model.steering, model.inverse, _terms(model)
     bins, size, count = steering.shape
@@ -123,12 +128,12 @@ def _coupled(model: Model, tied_noise: bool, correlated: bool, summed: bool) -> 
         plain, twisted = inverse * (steering @ signal @ adjoint(steering)).conj(), through * through.swapaxes(1, 2)
         coupling, count = 2 * leading * (steering @ trailing), 1
     else:
-        plain = (steering.conj()[..., None] * inverse[:, :, None])[..., None] * (
-            steering[:, None, None] * signal.conj()[:, None, :, None]
+        plain = (units.conj()[..., None] * inverse[:, :, None])[..., None] * (
+            units[:, None, None] * signal.conj()[:, None, :, None]
         )
-        through = steering[..., None, None] * filtered.conj().swapaxes(1, 2)[:, None, :, :, None]
+        through = units[..., None, None] * filtered.conj().swapaxes(1, 2)[:, None, :, :, None]
         twisted = through * through.transpose(0, 3, 4, 1, 2)
-        coupling = 2 * steering[..., None] * leading[:, :, None] * trailing[:, None]
+        coupling = 2 * units[..., None] * leading[:, :, None] * trailing[:, None]
     plain, twisted = (part.reshape(bins, size * count, -1) for part in (plain, twisted * (not correlated)))
     coupling = coupling.reshape(bins, size * count, -1) @ (root * scale[:, None]).swapaxes(1, 2)
     level, phase = np.ascontiguousarray(coupling.real), -coupling.imag
@@ -140,7 +145,7 @@ def _coupled(model: Model, tied_noise: bool, correlated: bool, summed: bool) -> 
     return [[part.reshape(bins, 1, size, count, size, count) for part in row] for row in parts]
 
 
-def _uncoupled(model: Model, summed: bool) -> list[list[Array]]:
+def _uncoupled(model: Model, units: Array, summed: bool) -> list[list[Array]]:
     """Return the blocks (F, Q, 1, S, 1, S) of the same matrices that lie within one channel."""
     steering, (filtered, signal) = model.steering, _terms(model)
     shared = model.inverse_diagonal * np.vecdot(steering, steering @ signal).real
@@ -150,7 +155,7 @@ def _uncoupled(model: Model, summed: bool) -> list[list[Array]]:
     if summed:
         plain = (useful * shared)[..., None, None].astype(complex)
     else:
-        weighted = (useful * model.inverse_diagonal)[..., None] * steering.conj()
-        plain = weighted[..., None] * steering[:, :, None] * signal.conj()[:, None]
+        weighted = (useful * model.inverse_diagonal)[..., None] * units.conj()
+        plain = weighted[..., None] * units[:, :, None] * signal.conj()[:, None]
     plain = plain[:, :, None, :, None]
     return [[plain.real, -plain.imag], [plain.imag, plain.real]]

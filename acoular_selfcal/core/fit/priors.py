@@ -55,6 +55,10 @@ FLAW_WIDTH = 0.7
 TREND_WIDTH = 1.5
 #: By how much a housing favours the side that faces a source, in nepers and radians: from an open frame to a sphere.
 SHADING = Spread(0.003, 2.0)
+#: How far a vector sensor's pattern is from ideal, in units of the pressure: from a simulation's to a small probe's.
+PATTERN = Spread(0.03, 1.5)
+#: How far a vector sensor is turned about each axis, in radians: from a machined holder to a stand set up by eye.
+TURN = Spread(np.radians(1), 1.2)
 #: Even a recording that fits may hide flaws of this share of its sampling error.
 HIDDEN_FLAW = 0.1
 #: In nepers and radians: the many points of an extended source can mimic a trend this large without any misfit.

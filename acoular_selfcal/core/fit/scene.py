@@ -4,11 +4,12 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..arrays import Array, power, ratio
 from ..model.bound import span
 from ..model.manifold import Manifold
-from ..model.wavefronts import bearings, refined_steering
+from ..model.wavefronts import bearings, pressures, refined_steering, velocities
 from .priors import SOURCE_RANGE
 
 #: Scenes with more sources than this are extended, and their single positions mean little.
@@ -37,6 +38,8 @@ class Scene:
     tapers: Array | None = None
     #: What the sound field adds to each path, as lines (4, Q, N) of its logarithm; see `paths`.
     flaws: Array | None = None
+    #: What vector sensors add to each path, as lines (4, Q, N) in units of its pressure; see `patterns`.
+    departures: Array | None = None
 
     @property
     def count(self) -> int:
@@ -45,7 +48,7 @@ class Scene:
 
     def with_sources(self, positions: Array) -> 'Scene':
         """Return the scene with other sources."""
-        return replace(self, positions=positions, tapers=None, flaws=None)
+        return replace(self, positions=positions, tapers=None, flaws=None, departures=None)
 
 
 class Space:
@@ -66,6 +69,9 @@ class Space:
         self.usual_curvature = self.length / np.hypot(SOURCE_RANGE, 3 * self.length)
         #: How far the channels are from their stated places, (3, Q).
         self.displacements: Array | None = None
+        #: The rotation vector of each channel's sensor, and the axes that it gives, (3, Q).
+        self.turns: Array | None = None
+        self.turned_axes = sensors.axes
         self.pole = np.array([0.0, 0.0, 1.0])
         self.axes = [AZIMUTH, ELEVATION] + [RANGE] * (near or not manifold.far_field)
         #: Whether the grid holds directions at one elevation, seen from the pole.
@@ -93,6 +99,12 @@ class Space:
         """Return the space of the same array with its channels moved by (3, Q) metres."""
         space = copy.copy(self)
         space.displacements = displacements
+        return space
+
+    def turned(self, turns: Array) -> 'Space':
+        """Return the space of the same array with its sensors turned by (3, Q) rotation vectors."""
+        space = copy.copy(self)
+        space.turns, space.turned_axes = turns, Rotation.from_rotvec(turns.T).apply(self.manifold.sensors.axes.T).T
         return space
 
     def movable(self, scene: Scene) -> Array:
@@ -144,7 +156,14 @@ class Space:
 
     def steering(self, frequencies: Array, points: Array) -> Array:
         """Return the transfer functions (F, Q, N), with zeros where the environment knows no path."""
-        return refined_steering(self.manifold, frequencies, *self.located(points), self.displacements).swapaxes(1, 2)
+        axes = None if self.turns is None else self.turned_axes
+        waves = refined_steering(self.manifold, frequencies, *self.located(points), self.displacements, axes)
+        return waves.swapaxes(1, 2)
+
+    def pressures(self, frequencies: Array, points: Array, steering: Array) -> Array:
+        """Return the pressure (F, Q, N) at each channel, given the points' `steering`."""
+        along = velocities(self.manifold, frequencies, *self.located(points))
+        return pressures(self.manifold.sensors, self.turned_axes, along, steering.swapaxes(1, 2)).swapaxes(1, 2)
 
     def bearings(self, points: Array) -> tuple[Array, Array]:
         """Return the unit vectors (3, N, Q) from each channel to each point, and one over their distances (N, Q)."""

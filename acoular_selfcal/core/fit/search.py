@@ -51,6 +51,8 @@ class Search:
         stated, few_bins = self.problem.num_sources or 0, len(start.ramp) < 3
         # More sources than channels show on a co-array, as far as the matrix has entries to tell them by.
         most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(3 * size // 4, 3)
+        # Spare sources help several stated ones to their places. Beside a single one they only bend the gains.
+        most = 1 if stated == 1 else most
         self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
         self.most_correlated = max(min(2 * size // 5, COMPACT), stated, 2)
         is_quick = size <= 32 and not start.is_broadband
@@ -146,7 +148,7 @@ class Search:
             return fit
         trial = settle_geometry(fit, self.position_tolerance)[0]
         trial = self._refine(
-            with_tapers(replace(trial, scenes=tuple(replace(one, flaws=None) for one in trial.scenes))), 3, 2.0
+            with_tapers(replace(trial, scenes=tuple(one.with_sources(one.positions) for one in trial.scenes))), 3, 2.0
         )
         return trial if improvement(trial, fit) > total_freedom(fit) / 10 and not is_far_off(trial) else fit
 
@@ -233,8 +235,9 @@ class Search:
         if self.problem.takes[index].is_direct:
             # Each source has its own reflections, and those of several add up only by chance.
             return _FAINTEST_IN_A_ROOM * float(np.linalg.norm(power_shares(fit, index)).clip(0, 1) or 1)
-        # A tone's frequency within its bin is never exact.
-        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and fit.scatter <= STIFF))
+        # A tone's frequency within its bin is never exact, and nor is the pattern of a vector sensor.
+        is_inexact = fit.scatter <= STIFF or self.problem.manifold.sensors.has_velocity
+        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
 
     def _least_worth(self, fit: Fit, index: int) -> float:
         """Return the log-likelihood that a source must be worth to stay.

@@ -122,6 +122,17 @@ class Fit:
         """
         return self.scenes[index].count > COMPACT * (1 if self.is_broadband else 2)
 
+    @property
+    def has_patterns(self) -> bool:
+        """Whether the paths of vector sensors may depart from their ideal patterns, which takes a band to measure."""
+        is_compact = not any(map(self.is_extended, range(len(self.scenes))))
+        return self.bands[0].problem.manifold.sensors.has_velocity and self.is_broadband and is_compact
+
+    def nodes(self, most: int) -> tuple[Array, Array]:
+        """Return up to `most` evenly spread rows, and their frequencies as the stated medium has them."""
+        rows = np.unique(np.linspace(len(self.ramp) / most / 2, len(self.ramp) - 1, most).astype(int))
+        return rows, self.bands[0].problem.frequencies[self.bands[0].bins[rows]] * self.slowness
+
     def measures_curves(self) -> bool:
         """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""
         return not (self.is_flawed() or any(map(self.is_extended, range(len(self.scenes)))))

@@ -14,8 +14,8 @@ from .scene import ELEVATION, RANGE, Space
 from .state import Fit
 from .variance_components import FIXED
 
-#: The variance components. Those of sensors, flaws and trends have one for each coefficient of a line.
-SENSOR, FLAW, TREND = (np.arange(COEFFICIENTS) + start * COEFFICIENTS for start in range(3))
+#: The variance components. Those of sensors, flaws, trends and patterns have one for each coefficient of a line.
+SENSOR, FLAW, TREND, PATTERN = np.arange(4 * COEFFICIENTS).reshape(-1, COEFFICIENTS)
 #: The geometry's effect on the lines is worked out at this many frequencies. Behind a body it ripples.
 _NODES_IN_THE_OPEN, _NODES_ON_A_BODY = 8, 32
 #: A source whose paths are this many times less certain than the best of its take may be a reflection, anywhere.
@@ -27,12 +27,13 @@ HELD = 1e-6
 class Component(IntEnum):
     """The variance components of the geometry."""
 
-    POSITION = 3 * COEFFICIENTS
+    POSITION = 4 * COEFFICIENTS
     SPEED = POSITION + 1
     CURVATURE = POSITION + 2
     COMMON_ELEVATION = POSITION + 3
     ELEVATION = POSITION + 4
     SHADING = POSITION + 5
+    TURN = POSITION + 6
 
 
 class Unknowns(NamedTuple):
@@ -44,6 +45,10 @@ class Unknowns(NamedTuple):
     scales: Array
     components: Array
 
+    def only_if(self, wanted: bool) -> 'Unknowns':
+        """Return these unknowns, or none."""
+        return Unknowns(*(part[..., : None if wanted else 0] for part in self))
+
 
 class Coordinates:
     """The log slowness, and after it the `movable` coordinates of the sources in the takes that are not extended.
@@ -54,9 +59,8 @@ class Coordinates:
     def __init__(self, fit: Fit, paths: dict[int, range], weakness: Array) -> None:
         self.fit, space = fit, fit.bands[0].space
         size, count = fit.logs.shape[1], len(weakness)
-        most = _NODES_IN_THE_OPEN if space.manifold.sphere is None else _NODES_ON_A_BODY
-        nodes = np.unique(np.linspace(len(fit.ramp) / most / 2, len(fit.ramp) - 1, most).astype(int))
-        frequencies, ramp = fit.bands[0].problem.frequencies[fit.bands[0].bins[nodes]] * fit.slowness, fit.ramp[nodes]
+        nodes, frequencies = fit.nodes(_NODES_IN_THE_OPEN if space.manifold.sphere is None else _NODES_ON_A_BODY)
+        ramp = fit.ramp[nodes]
         movable = {index: np.nonzero(space.movable(fit.scenes[index])) for index in paths if not fit.is_extended(index)}
         #: What a unit step adds to the paths, (Q, 4, S, M); and a metre of each channel's displacement, (Q, 4, S, 3).
         self.effects = np.zeros((size, COEFFICIENTS, count, 1 + sum(len(axes) for axes, _ in movable.values())))
@@ -68,11 +72,12 @@ class Coordinates:
             scene, own = fit.scenes[index], np.array(paths[index])
             steering = space.steering(frequencies, scene.positions)
             slopes, owners = space.slopes(frequencies, scene, steering, with_speed=True)
-            logs = ratio(slopes * steering[..., owners].conj(), power(steering[..., owners]))
+            units = space.pressures(frequencies, scene.positions, steering) if fit.has_patterns else steering
+            logs = ratio(slopes * units[..., owners].conj(), power(units[..., owners]))
             self.columns[index] = sum(map(len, kinds)) + np.arange(len(axes))
             targets = np.append(self.columns[index], np.zeros(scene.count, int))
             # In the shadow of a body the logarithms spike where a path is faint, and tells least.
-            heard = power(steering)
+            heard = power(units)
             self.effects[:, :, own[owners], targets] = fitted_lines(logs, ramp, heard[..., owners]).swapaxes(0, 1)
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
@@ -140,6 +145,13 @@ def per_path(shapes: Array, count: int, scales: Array | float, components: Seque
     )
 
 
+def per_site(effects: Array, sites: Array, scale: Array | float, component: Array | int) -> Unknowns:
+    """Return three unknowns for each site, whose (Q, 4, S, 3) effects reach the channels that have it in `sites`."""
+    members = sites[:, None] == np.arange(sites.max() + 1)
+    effects = (effects[:, :, :, None] * members[:, None, None, :, None]).reshape(*effects.shape[:3], -1)
+    return Unknowns(effects, np.full(effects.shape[3], scale), np.full(effects.shape[3], component))
+
+
 def shading(fit: Fit, paths: dict[int, range], count: int) -> Unknowns:
     """Return the unknowns of a housing, which changes each of the `count` paths by ``a cos θ + b cos² θ``.
 
@@ -155,8 +167,7 @@ def shading(fit: Fit, paths: dict[int, range], count: int) -> Unknowns:
     effects = np.einsum('mqs,kl->qksml', [cosines, cosines**2], np.eye(COEFFICIENTS))
     effects = np.delete(effects.reshape(*effects.shape[:3], -1), COEFFICIENTS - 1, axis=3)
     is_shown = fit.is_broadband and sum(map(len, paths.values())) > 1 and not sensors.has_velocity
-    effects = effects[..., : None if is_shown else 0]
-    return Unknowns(effects, np.ones(effects.shape[3]), np.full(effects.shape[3], Component.SHADING))
+    return Unknowns(effects, np.ones(effects.shape[3]), np.full(effects.shape[3], Component.SHADING)).only_if(is_shown)
 
 
 def joined(*groups: Unknowns) -> Unknowns:

@@ -161,10 +161,10 @@ def most_probable(likelihood: Likelihood, prior: Prior, logs: Array) -> Posterio
     return posterior
 
 
-def with_outliers(posterior: Posterior, families: Array, rate: float) -> Posterior:
+def with_outliers(posterior: Posterior, families: list[Array], rate: float) -> Posterior:
     """Give an unknown that is far from the rest of its family a prior of its own, so that it neither shrinks nor pulls.
 
-    Each row of `families` lists unknowns with one prior. By Student's t, chance gives one outlier in `rate` of them.
+    Each of the `families` lists unknowns with one prior. By Student's t, chance gives one outlier in `rate` of them.
     """
     plain = posterior.prior
     for _ in range(_OUTLIER_ROUNDS):

@@ -53,6 +53,16 @@ class Sensors:
         """Distances between the channels, (Q, Q)."""
         return cdist(self.positions.T, self.positions.T)
 
+    @cached_property
+    def sites(self) -> Array:
+        """The number of each channel's place, (Q). The channels of a vector sensor share one."""
+        return np.unique((self.distances == 0).argmax(axis=1), return_inverse=True)[1]
+
+    @cached_property
+    def in_vector_sensor(self) -> Array:
+        """Whether a channel measures velocity, or shares its place with one that does, (Q)."""
+        return np.isin(self.sites, self.sites[self.axes.any(axis=0)])
+
     @property
     def aperture(self) -> float:
         """The largest distance between two channels."""

@@ -1,13 +1,13 @@
-"""Departures from a stated manifold: a source at a finite range on a grid of directions, and displaced sensors.
+"""Departures from a stated manifold: a source at a finite range on a grid of directions, and moved sensors.
 
-Both are factors on the stated response, so they serve any steering vector. They are exact in still air, for an open
+All are changes of the stated response, so they serve any steering vector. They are exact in still air, for an open
 array and on a hard sphere.
 """
 
 import numpy as np
 
-from ..arrays import Array
-from .manifold import Manifold
+from ..arrays import Array, power, ratio
+from .manifold import Manifold, Sensors
 from .phasors import phasors
 from .sphere import Sphere
 
@@ -29,9 +29,28 @@ def bearings(manifold: Manifold, points: Array, inverse_ranges: Array) -> tuple[
 
 
 def refined_steering(
+    manifold: Manifold,
+    frequencies: Array,
+    points: Array,
+    inverse_ranges: Array,
+    displacements: Array | None,
+    axes: Array | None = None,
+) -> Array:
+    """Return the transfer functions (F, N, Q) of sources as in `bearings`, at sensors displaced by (3, Q) metres.
+
+    Velocity channels have the given (3, Q) `axes`, or else the stated ones.
+    """
+    waves = _displaced(manifold, frequencies, points, inverse_ranges, displacements)
+    if axes is None:
+        return waves
+    sensors, along = manifold.sensors, velocities(manifold, frequencies, points, inverse_ranges)
+    change = np.einsum('fcnq,cq->fnq', along, axes - sensors.axes)
+    return waves + pressures(sensors, sensors.axes, along, waves) * change
+
+
+def _displaced(
     manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array, displacements: Array | None
 ) -> Array:
-    """Return the transfer functions (F, N, Q) of sources as in `bearings`, at sensors displaced by (3, Q) metres."""
     waves = manifold.finite_steering(frequencies, points)
     is_curved = manifold.far_field and inverse_ranges.any()
     if not is_curved and displacements is None:
@@ -50,8 +69,8 @@ def refined_steering(
         stretch = np.sqrt(np.maximum(1 - 2 * curvature * lead + curvature**2 * square, 1e-12))
         detours, levels = (curvature * square - 2 * lead) / (1 + stretch) + lead, 1 / stretch
         if sensors.has_velocity:
-            near_field = 1 - 1j * np.multiply.outer(speed / (2 * np.pi * frequencies), nearness)
-            change = np.einsum('cnq,cq->nq', towards, sensors.axes) * near_field - points.T @ sensors.axes
+            along = velocities(manifold, frequencies, points, inverse_ranges)
+            change = np.einsum('fcnq,cq->fnq', along, sensors.axes) - points.T @ sensors.axes
             waves = waves + change * phasors(frequencies, -points.T @ sensors.positions / speed)
     if displacements is not None:
         along = np.einsum('cnq,cq->nq', towards, displacements)
@@ -61,6 +80,23 @@ def refined_steering(
     factors *= levels
     factors *= waves
     return factors
+
+
+def velocities(manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array) -> Array:
+    """Return each source's velocity over its pressure at each channel, ``u (1 + 1 / jkr)``, (F, 3, N, Q)."""
+    towards, nearness = bearings(manifold, points, inverse_ranges)
+    return (
+        towards * (1 - 1j * np.multiply.outer(manifold.speed_of_sound / (2 * np.pi * frequencies), nearness))[:, None]
+    )
+
+
+def pressures(sensors: Sensors, axes: Array, along: Array, waves: Array) -> Array:
+    """Return the pressure (F, N, Q) at each channel, by least squares from the `waves` of all channels in its place.
+
+    They have the (3, Q) `axes`, and `along` holds the `velocities`. So this serves any steering vector.
+    """
+    patterns, together = sensors.pressure + np.einsum('fcnq,cq->fnq', along, axes), sensors.distances == 0
+    return ratio((waves * patterns.conj()) @ together, power(patterns) @ together)
 
 
 def displacement_slopes(manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array) -> Array:

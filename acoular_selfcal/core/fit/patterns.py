@@ -1,0 +1,65 @@
+"""What real vector sensors add to the joint model: patterns that are not ideal, and a turn of each sensor.
+
+Across a velocity axis the ideal response is zero, and no factor describes what a real sensor hears there. So a path is
+
+    gain · exp(flaw) · (ideal response + pressure · departure)
+
+and is measured in units of that pressure. A change of its logarithm counts times the ideal pattern: times the real
+one, a larger gain would pay by making all departures look smaller.
+"""
+
+import numpy as np
+
+from ..arrays import Array, power, ratio
+from ..model.wavefronts import velocities
+from .lines import COEFFICIENTS, fitted_lines, line_shapes
+from .state import Fit
+
+#: Departures in directions θ apart correlate by ``exp(κ (cos θ - 1))``. This κ holds harmonics up to the third order.
+_SMOOTHNESS = 3.0
+#: The share of a departure that no other direction has, such as the rest of a room.
+_UNSHARED = 0.2
+#: Lines are fitted to this many frequencies, between which only the near field changes.
+_NODES = 12
+
+
+class Patterns:
+    """The patterns at the S sources of the given takes, in their order."""
+
+    def __init__(self, fit: Fit, takes: list[int]) -> None:
+        space, scenes = fit.bands[0].space, [fit.scenes[index] for index in takes]
+        nodes, frequencies = fit.nodes(_NODES)
+        ramp, points = fit.ramp[nodes], np.hstack([scene.positions for scene in scenes])
+        shapes, steering = line_shapes(ramp), space.steering(frequencies, points)
+        pressures = space.pressures(frequencies, points, steering)
+        #: The lines of the present departures, (Q, 4, S).
+        self.departures = np.concatenate([_departures(fit, index) for index in takes], axis=2).swapaxes(0, 1)
+        patterns = ratio(steering * pressures.conj(), power(pressures))
+        self._through = fitted_lines(patterns[..., None] * shapes[:, None, None], ramp)
+        along = velocities(space.manifold, frequencies, *space.located(points))
+        levers = np.cross(space.turned_axes.T[:, None], along.transpose(0, 3, 2, 1))
+        #: What a radian about x, y and z adds to the paths, (Q, 4, S, 3).
+        self.turn_effects = fitted_lines(levers, ramp).swapaxes(0, 1)
+        towards = space.bearings(points)[0].mean(axis=2)
+        towards /= np.linalg.norm(towards, axis=0)
+        alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.eye(len(towards.T))
+        #: Turns independent unknowns into the departures at the sources, (S, S).
+        self.mixing = np.linalg.cholesky(alike)
+
+    def through(self, effects: Array) -> Array:
+        """Return what changes (Q, 4, S, ...) of the paths' logarithms add to them in units of the pressure."""
+        return np.einsum('kqsl,qls...->qks...', self._through, effects, optimize=True)
+
+    def with_scale_held(self, information: Array, sources: range) -> Array:
+        """Return a take's full Fisher matrix (1, n, n) with each source's strength measured along its ideal pattern.
+
+        The likelihood is blind to a factor on a source's whole response, which could scale its departures away.
+        """
+        ideal = np.einsum('kqsl,st->qkslt', self._through[:, :, sources], np.eye(len(sources)))
+        basis = np.linalg.qr(ideal.reshape(information.shape[1], -1))[0]
+        return information + np.einsum('bii->', information) / len(basis) * basis @ basis.T
+
+
+def _departures(fit: Fit, index: int) -> Array:
+    scene = fit.scenes[index]
+    return np.zeros((COEFFICIENTS, fit.logs.shape[1], scene.count)) if scene.departures is None else scene.departures
