@@ -11,6 +11,7 @@ from .band import in_bins
 from .joint import Evidence, JointModel
 from .lines import fitted_lines, line_shapes
 from .paths import measure_paths
+from .patterns import beyond_patterns, curve_flaws
 from .pooling import Pooled, pool
 from .readings import Readings, read_gains
 from .scatter import bin_overlap, error_inflation
@@ -96,8 +97,8 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         # Curves on which several takes agree are kept in full, and only their error bars allow for smooth flaws.
         distrust = 1 if readings.has_witnesses else smooth
         precision /= distrust
-        before = fit
-        pooled, lines, fit, misfit = _pooled_step(fit, readings, values, precision, overlap)
+        before, flaws = fit, curve_flaws(fit, spreads)
+        pooled, lines, fit, misfit = _pooled_step(fit, readings, values, precision, overlap, flaws)
         curves = fit.logs - shapes @ lines
         model = _joint_model(fit, lines, misfit, inflation, overlap, position_tolerance)
         posterior = model.solve(spreads)
@@ -118,9 +119,12 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         basis = (shapes.real + shapes.imag)[:, part]
         curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
         own = own * (inflation / roughness * smooth / distrust)[:, None]
+        curve, of_patterns = beyond_patterns(curve, flaws)
         trend = Trend(curve, problem.manifold.sensors)
         logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
-        variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(own, fit)
+        variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(
+            own + of_patterns, fit
+        )
         variance[index] += trend.foreign * trend.chance[:, None]
         trend_left |= trend.foreign * trend.values.std() > NOTEWORTHY
     return Correction(
@@ -149,18 +153,20 @@ def is_far_off(fit: Fit) -> bool:
 
 
 def _pooled_step(
-    fit: Fit, readings: Readings, values: Array, precision: Array, overlap: float
+    fit: Fit, readings: Readings, values: Array, precision: Array, overlap: float, flaws: Array
 ) -> tuple[list[Pooled], Array, Fit, Array]:
     """Pool the (2, F, Q) values. Return that, its lines, the fit at those gains, and its misfit (T, F).
 
     A scoring step overshoots where a bin hardly determines the gains. Bins that it leaves far worse keep their values.
+    Where patterns add `flaws` (Q), only the joint model can tell them from the lines, so it moves those.
     """
     frequencies, shapes = fit.bands[0].problem.frequencies, line_shapes(fit.ramp)
     for _ in range(2):
         pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
         level, phase = (one.basis @ one.lines for one in pooled)
-        lines = fitted_lines(level + 1j * phase, fit.ramp)
-        logs = shapes @ lines + pooled[0].curves + 1j * pooled[1].curves
+        lines = fitted_lines(np.where(flaws > 0, fit.logs, level + 1j * phase), fit.ramp)
+        level, phase = (beyond_patterns(one.curves, flaws)[0] for one in pooled)
+        logs = shapes @ lines + level + 1j * phase
         moved = replace(fit, logs=logs, fields=readings.fields, unsettled=1)
         fields, misfit = _settled_fields(moved)
         overshot = misfit.max(axis=0) > _OVERSHOT * readings.misfit.max(axis=0).clip(1)

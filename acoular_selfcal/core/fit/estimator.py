@@ -9,12 +9,13 @@ from ..direct_sound import with_direct_sound
 from ..findings import Finding
 from ..problem import Estimate, Problem, Solver, no_estimate
 from ..verdict import doubts
-from ..verdict.arrivals import has_arrivals, has_witnesses, measured_arrivals
+from ..verdict.arrivals import has_witnesses
+from ..verdict.audit import misplaced_channels
 from ..verdict.body import body_among, fitted_body, without_refuted_body
 from ..verdict.hidden import allowing_for_hidden_delays
-from ..verdict.pickup import pickup
+from ..verdict.microphones import Microphones
 from ..verdict.refits import second_opinion, without_delays
-from ..verdict.ruling import Ruling, oversized, rule
+from ..verdict.ruling import Ruling
 from ..verdict.sphere import wrong_body
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
@@ -37,7 +38,7 @@ def fit_covariance(
 ) -> Estimate:
     """Estimate the gains. The settings are those of `CovarianceFit`; `start` is another estimator to start from."""
     problem = replace(problem, work=Work())
-    if doubt := oversized(problem):
+    if doubt := Microphones(problem).oversized():
         return untouched(problem, doubt)
     direct = with_direct_sound(problem, direct_sound, keep_bins=not pooling)
     estimate = _fit(direct, pooling, start, position_tolerance)
@@ -66,10 +67,11 @@ def _fit(problem: Problem, pooling: bool, start: Solver | None, position_toleran
 
 def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Ruling, Fit | None]:
     """Let the stated set-up compete with its rivals, and find the scene if it or a repair of it wins."""
-    if doubt := pickup(problem) or wrong_body(problem):
+    microphones = Microphones(problem)
+    if doubt := microphones.pickup() or wrong_body(problem):
         return Ruling(doubt=doubt), None
-    arrivals = measured_arrivals(problem, only_clear=True) if has_arrivals(problem) else None
-    ruling = rule(problem, arrivals) if arrivals else Ruling()
+    measured = microphones.on_measured_arrivals()
+    ruling = measured or Ruling()
     # The weaker sources of a single take may yet confirm what its strongest one asks for.
     if ruling.bad_channels or (ruling.doubt and len(problem.takes) > 1):
         return ruling, None
@@ -81,12 +83,15 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
         return ruling, None
     fit, guided = validated(fit, search)
     ruling = replace(ruling, notes=without_refuted_body(ruling.notes, fit))
-    if ruling.doubt or not arrivals:
+    if ruling.doubt or not measured:
         ruling = second_opinion(fit, guided, search)
         if ruling.delays is not None:
             guided = validated(*best_scene(without_delays(problem, ruling.delays), start, position_tolerance))[1]
         elif ruling.fit:
             guided = validated(ruling.fit, search)[1]
+    elif not microphones.are_all and problem.may_name_channels:
+        # No arrival time has vouched for the velocity channels.
+        ruling = replace(ruling, bad_channels=misplaced_channels(guided))
     return ruling, guided
 
 

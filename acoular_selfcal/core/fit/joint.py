@@ -121,6 +121,7 @@ class JointModel:
                 COEFFICIENTS, self.count, -1
             )
             self.effects[rows, ..., columns], self._components[rows, columns] = 0, PATTERN.repeat(self.count)
+            self._scales[rows, columns] = 1
 
     def _shared_unknowns(self, each: Array, has_flaws: int, compact: dict[int, range]) -> None:
         """Set up the rest: sources and medium, trends, each source's own signal, and vector sensors as a whole."""

@@ -12,13 +12,17 @@ import numpy as np
 
 from ..arrays import Array, power, ratio
 from ..model.wavefronts import velocities
-from .lines import COEFFICIENTS, fitted_lines, line_shapes
+from . import priors
+from .lines import COEFFICIENTS, fitted_lines, line_powers, line_shapes
 from .state import Fit
+from .unknowns import PATTERN
 
 #: Departures in directions θ apart correlate by ``exp(κ (cos θ - 1))``. This κ holds harmonics up to the third order.
 _SMOOTHNESS = 3.0
 #: The share of a departure that no other direction has, such as the rest of a room.
 _UNSHARED = 0.2
+#: A curve that is so many times what the pattern gives is the channel's own, whatever the others have.
+_RESONANCE = 3.0
 #: Lines are fitted to this many frequencies, between which only the near field changes.
 _NODES = 12
 
@@ -45,6 +49,9 @@ class Patterns:
         alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.eye(len(towards.T))
         #: Turns independent unknowns into the departures at the sources, (S, S).
         self.mixing = np.linalg.cholesky(alike)
+        heard = patterns.real.mean(axis=0)
+        #: The variance (Q) that departures of unit variance give a gain fitted to them: ``aᵀ K a / (aᵀ a)²``.
+        self.leverage = ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
 
     def through(self, effects: Array) -> Array:
         """Return what changes (Q, 4, S, ...) of the paths' logarithms add to them in units of the pressure."""
@@ -58,6 +65,30 @@ class Patterns:
         ideal = np.einsum('kqsl,st->qkslt', self._through[:, :, sources], np.eye(len(sources)))
         basis = np.linalg.qr(ideal.reshape(information.shape[1], -1))[0]
         return information + np.einsum('bii->', information) / len(basis) * basis @ basis.T
+
+
+def curve_flaws(fit: Fit, spreads: Array | None) -> Array:
+    """Return the variance (Q) that patterns with these log spreads add to the curves of level and of phase."""
+    sensors, takes = fit.bands[0].problem.manifold.sensors, [i for i, scene in enumerate(fit.scenes) if scene.count]
+    if spreads is None or not fit.has_patterns:
+        return np.zeros(sensors.count)
+    departures = line_powers(np.exp(2 * spreads[PATTERN]), fit.ramp).sum() / 2
+    return sensors.in_vector_sensor * priors.CURVED_SHARE * departures * Patterns(fit, takes).leverage
+
+
+def beyond_patterns(curves: Array, flaws: Array) -> tuple[Array, Array]:
+    """Return the sensors' part of (F, Q) curves to which the patterns add the variance `flaws` (Q), and its variance.
+
+    This is Wiener's filter. The sensors' power is what the channels have beyond their flaws, the clearest first.
+    """
+    if not flaws.any():
+        return curves, flaws
+    powers = (curves**2).mean(axis=0)
+    weights = 1 / (flaws + np.median(powers)) ** 2
+    sensors = np.maximum(np.average(powers - flaws, weights=weights).clip(0), powers - _RESONANCE**2 * flaws)
+    # A curve that is smaller than the least flaws may be there unseen.
+    possible = sensors + flaws[flaws > 0].min()
+    return curves * np.where(flaws > 0, ratio(sensors, sensors + flaws), 1), possible * flaws / (possible + flaws)
 
 
 def _departures(fit: Fit, index: int) -> Array:

@@ -57,6 +57,8 @@ TREND_WIDTH = 1.5
 SHADING = Spread(0.003, 2.0)
 #: How far a vector sensor's pattern is from ideal, in units of the pressure: from a simulation's to a small probe's.
 PATTERN = Spread(0.03, 1.5)
+#: The power of a departure that lines over frequency miss, as a share of what they hold.
+CURVED_SHARE = 0.3
 #: How far a vector sensor is turned about each axis, in radians: from a machined holder to a stand set up by eye.
 TURN = Spread(np.radians(1), 1.2)
 #: Even a recording that fits may hide flaws of this share of its sampling error.

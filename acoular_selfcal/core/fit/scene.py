@@ -81,8 +81,8 @@ class Space:
             self.pole *= np.sign(self.pole[np.abs(self.pole).argmax()])
             height = np.abs(self.pole @ (sensors.positions - self.centre)).max()
             in_plane = height <= 1e-3 * self.radius and np.abs(self.pole @ sensors.axes).max() < 1e-3
-            # A line cannot tell a source's elevation at all, and a flat array hardly.
-            if in_plane and (not near or span(sensors.positions, 1e-3).shape[1] < 2):
+            # A line of microphones cannot tell a source's elevation at all, and a flat array hardly.
+            if in_plane and (not near or span(sensors.positions, 1e-3).shape[1] + sensors.has_velocity < 2):
                 self.axes.remove(ELEVATION)
 
     @property

@@ -135,7 +135,7 @@ class Fit:
 
     def measures_curves(self) -> bool:
         """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""
-        return not (self.is_flawed() or any(map(self.is_extended, range(len(self.scenes)))))
+        return not (self.is_flawed() or self.has_patterns or any(map(self.is_extended, range(len(self.scenes)))))
 
     def models(self, index: int, field: Field) -> Iterator[tuple[Array, Model]]:
         """Yield batches of rows, each with one take's model there."""

@@ -15,7 +15,8 @@ from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
 from ..problem import Problem
 from .body import body_among
-from .pickup import fitted_pickup, pickup
+from .microphones import Microphones
+from .pickup import fitted_pickup
 
 #: The share of the cross-spectra that may stay unexplained: in a room whose reflections are in them, and elsewhere.
 _POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.3
@@ -48,7 +49,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         return _tone_doubt(problem, f'{100 * misfit.typical:.0f} % of its cross-spectra stay unexplained')
     return (
         _may_be_noise(fit)
-        or (pickup(problem, is_flawed=True) if fit.is_flawed() else None)
+        or (Microphones(problem).pickup(is_flawed=True) if fit.is_flawed() else None)
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
         or (poor and (body_among(notes) or poor))

@@ -19,13 +19,14 @@ from ..model.phasors import phasors
 from ..problem import Problem
 from ..screening.preparation import select
 from . import rivals
-from .arrivals import Arrivals, fitted_arrivals, has_arrivals, measured_arrivals
+from .arrivals import Arrivals, has_arrivals, measured_arrivals
 from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
 from .evidence import MISPLACED, usual_delay
+from .microphones import Microphones
 from .pickup import simultaneous
 from .rivals import STATED, Rival
-from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, rule, same_outcome, unconfirmed, undecided
+from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, same_outcome, unconfirmed, undecided
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
@@ -68,10 +69,8 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
         return Ruling(bad_channels=misplaced)
-    if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
-        return Ruling()
-    arrivals = fitted_arrivals(guided)
-    return rule(problem, arrivals) if arrivals else Ruling()
+    is_delayed = guided.delays.std() > _LARGE_DELAYS * usual_delay(problem) and not poor_fit(fit, misfit)
+    return Microphones(problem).on_fitted_arrivals(guided) if is_delayed else Ruling()
 
 
 def _refits(fit: Fit, misfit: Misfit, search: Search, strongest: Arrivals | None) -> dict[Rival, _Refit]:
