@@ -1,18 +1,11 @@
 """The second scoreboard: one fault is drawn into each everyday measurement, rings of four included."""
 
-import argparse
 import time
-
-import common  # noqa: F401
 
 import everyday_scenes
 import numpy as np
-import troubles
+from families import FAMILIES, calibrated, parser_of
 from joblib import Parallel, delayed
-from sample_faults import SAMPLE_FAULTS
-from setup_faults import SETUP_FAULTS
-
-FAULTS = SETUP_FAULTS | SAMPLE_FAULTS
 
 
 def outcome(measurement, calibration, codes, channels):
@@ -29,30 +22,40 @@ def outcome(measurement, calibration, codes, channels):
     return score | {'right': score['named'] or score['repaired']}
 
 
-def run(seed, name):
-    rng = np.random.default_rng([seed, 1])
-    measurement = everyday_scenes.draw(seed, **{'array': 'ring4'} if rng.uniform() < 1 / 7 else {})
-    codes, channels = FAULTS[name](measurement, rng)
+def spoilt(family, seed):
+    """Return the measurement of a seed, the name of its fault, and the codes and channels that name it rightly."""
+    rng, faults = np.random.default_rng([seed, 1]), FAMILIES[family].faults
+    is_ring_of_four = rng.uniform() < 1 / 7 and family == 'microphones'
+    measurement = FAMILIES[family].draw(seed, **{'array': 'ring4'} if is_ring_of_four else {})
+    name = list(faults)[seed % len(faults)]
+    return measurement, name, *faults[name](measurement, rng)
+
+
+def run(family, seed):
+    measurement, name, codes, channels = spoilt(family, seed)
     start = time.perf_counter()
-    calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False)
-    facts = {'seed': seed, 'fault': name, 'seconds': time.perf_counter() - start}
+    calibration = calibrated(measurement)
+    scene = (
+        'several takes' if len(measurement.takes) > 1 else 'at once' if measurement.sources.size > 3 else 'one source'
+    )
+    facts = {'seed': seed, 'fault': name, 'scene': scene, 'seconds': time.perf_counter() - start}
     return facts | measurement.choices | outcome(measurement, calibration, codes, channels)
 
 
 def figures(runs):
     parts = [f'{len(runs):3d} runs']
     parts += [f'{name} {np.mean([one[name] for one in runs]):.1%}' for name in ('harmed', 'overconfident', 'reliable')]
-    for label, kinds in (('several takes', ['six takes']), ('one source', ['one']), ('at once', ['three', 'crowd'])):
-        if right := [one['right'] for one in runs if one['sources'] in kinds]:
+    for label in ('several takes', 'one source', 'at once'):
+        if right := [one['right'] for one in runs if one['scene'] == label]:
             parts.append(f'{label} {sum(right)}/{len(right)}')
     return '; '.join(parts)
 
 
 def report(runs):
     print('The counts are of runs that are repaired or rightly named.')
-    for name in FAULTS:
-        if some := [one for one in runs if one['fault'] == name]:
-            print(f'{name:>18} {figures(some)}; slowest {max(one["seconds"] for one in some):.0f} s')
+    for name in dict.fromkeys(one['fault'] for one in runs):
+        some = [one for one in runs if one['fault'] == name]
+        print(f'{name:>18} {figures(some)}; slowest {max(one["seconds"] for one in some):.0f} s')
     print('All:', figures(runs))
     print('Targets: harmed 1 %; overconfident 1 %; several takes 85 %')
     for fault in ('harmed', 'overconfident'):
@@ -60,9 +63,7 @@ def report(runs):
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--runs', type=int, default=13 * len(FAULTS))
-    parser.add_argument('--first-seed', type=int, default=80000, help='seeds below 80000 are for tuning')
-    arguments = parser.parse_args()
-    names, seeds = list(FAULTS), range(arguments.first_seed, arguments.first_seed + arguments.runs)
-    report(Parallel(n_jobs=-1)(delayed(run)(seed, names[seed % len(names)]) for seed in seeds))
+    arguments = parser_of(__doc__).parse_args()
+    family = FAMILIES[arguments.family]
+    seeds = range(arguments.first_seed, arguments.first_seed + (arguments.runs or family.repeats * len(family.faults)))
+    report(Parallel(n_jobs=-1)(delayed(run)(arguments.family, seed) for seed in seeds))

@@ -142,6 +142,10 @@ class Everyday:
         distance = self.distance or (1.0 if on_points else None)
         return steering_vector(mics, point_grid(mics, distance) if distance else direction_grid(mics), self.speed)
 
+    def settings(self):
+        """Return the further keywords of `SelfCalibratedSpectra`."""
+        return {}
+
     def gains(self, frequencies):
         """Return the true gains. With one source, a displacement along its direction counts as a delay."""
         gains = self.responses[np.rint(frequencies * len(self.takes[0]) / self.rate).astype(int)]

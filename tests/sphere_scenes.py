@@ -30,6 +30,16 @@ DEFAULTS = {
     'body': 'rigid',
     'seconds': 5,
 }
+#: What `draw_everyday` chooses from.
+CHOICES = {
+    'array': ('em32', 'hemisphere', 'cube', 'ring8', 'ring6'),
+    'misplaced': (0, 0.3e-3, 1e-3),
+    'field': ('free', 'room 0.35 s', 'room 0.7 s'),
+    'takes': (1, 1, 3),
+    'sound': ('white', 'coloured', 'bursts', 'machine'),
+    'snr': (15, 30),
+    'sensors': tuple(SENSORS),
+}
 #: Orders beyond ka that leave less than 1e-4 of the series, and the frequencies between which it is interpolated.
 _SPARE_ORDERS, _NODES = 10, 48
 #: The samples of a response before the wave reaches the centre, and the least after it.
@@ -129,12 +139,15 @@ def _directions(count, rng):
 class OnASphere(Everyday):
     """A measurement that `everyday_scenes.score` takes. Its `focus_loss` is for open arrays only."""
 
-    def steer(self, sphere=True):
+    #: Whether the user gives `--sphere`.
+    is_stated: bool = True
+
+    def steer(self, sphere=None):
         """Return what the command line chooses with `--sphere`, or without."""
         from acoular_selfcal.blocks.geometry.search_grid import direction_grid, steering_vector
 
         mics = ac.MicGeom(pos_total=self.stated if self.told is None else self.told)
-        return steering_vector(mics, direction_grid(mics), self.speed, sphere)
+        return steering_vector(mics, direction_grid(mics), self.speed, self.is_stated if sphere is None else sphere)
 
     def gains(self, frequencies):
         """Return the true gains."""
@@ -172,3 +185,11 @@ def draw(seed, rate=RATE, **fixed):
         noisy = samples + samples.std() * 10 ** (-choices['snr'] / 20) * rng.normal(size=samples.shape)
         takes.append(np.fft.irfft(np.fft.rfft(noisy, axis=0) * responses, length, axis=0).astype(np.float32))
     return OnASphere(choices, stated, true, directions * np.where(ranges, ranges, 1), responses, takes, rate)
+
+
+def draw_everyday(seed, **fixed):
+    """Return a measurement of 3 s a take with all `CHOICES` drawn at random. A single take has one source or three."""
+    rng = np.random.default_rng([seed, 2])
+    choices = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()}
+    choices |= {'seconds': 3, 'sources': int(rng.choice([1, 3])) if choices['takes'] == 1 else 1}
+    return draw(seed, **choices | fixed)

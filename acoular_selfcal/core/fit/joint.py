@@ -434,7 +434,11 @@ class JointModel:
         trend = (self.trends.effects @ posterior.mean[self._trends]).mean(axis=2) / 2
         shifts = tuple(shift - shift.mean(axis=0) * self.others.all() for shift in shifts)
         unseen = np.einsum('qkc,qc->qk', self.effects[:, :, 0, _PLACE], self.local(applied.mean)[:, _PLACE]) / 2
-        doubts = np.stack([*shifts, unseen * self._doubts_positions, trend], axis=2)
+        # Velocity axes in one plane show a source's elevation only by its cosine, which no linear model has at 0°.
+        axes = self.sensors.axes
+        is_flat = self.patterns is not None and np.linalg.matrix_rank(axes, 1e-3) < 3
+        cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
+        doubts = np.stack([*shifts, unseen * self._doubts_positions, trend, cosine], axis=2)
         covariance = self.line_covariance(wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
 
         unit = self.coordinates.mixing[0, 0]
