@@ -150,8 +150,15 @@ class OnASphere(Everyday):
         return steering_vector(mics, direction_grid(mics), self.speed, self.is_stated if sphere is None else sphere)
 
     def gains(self, frequencies):
-        """Return the true gains."""
-        return self.responses[np.rint(frequencies * len(self.takes[0]) / self.rate).astype(int)]
+        """Return the true gains. With one source, what a displacement does to its sound counts as a gain."""
+        gains = self.responses[np.rint(frequencies * len(self.takes[0]) / self.rate).astype(int)]
+        if self.sources.shape[1] > 1 or not self.choices['misplaced']:
+            return gains
+        nodes, strengths = _nodes(self.rate, self.choices['body'])
+        direction, order = self.sources[:, 0] / np.linalg.norm(self.sources), strengths.shape[1] - 1
+        strengths = CubicSpline(nodes, strengths)(2 * np.pi / scenes.C * frequencies)
+        true, stated = (strengths @ patterns(mics, direction, order) for mics in (self.true, self.stated))
+        return gains * true / stated
 
 
 def draw(seed, rate=RATE, **fixed):

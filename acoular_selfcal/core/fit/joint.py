@@ -93,6 +93,10 @@ class JointModel:
         self.coordinates = Coordinates(fit, self.paths, self.weakness)
 
         self.patterns = Patterns(fit, list(self.paths)) if fit.has_patterns else None
+        is_velocity = self.sensors.pressure == 0
+        #: The channels that share an offset, (Q, G): those that are no references, and the velocity channels of them.
+        self._groups = np.column_stack([self.others, self.others & is_velocity]).astype(float)
+        self._groups = self._groups[:, : 1 + (fit.has_patterns and not is_velocity.all())]
 
         # A flaw too small to show in the misfit matters only where many bins add it up.
         has_flaws = int(len(fit.ramp) > 2 or evidence.flawed > 0)
@@ -135,9 +139,9 @@ class JointModel:
         )
         self.shading = shading(fit, compact, count)
         self.trends = joined(self.shading, trends)
-        # The references need not be typical of the other channels.
-        offset = priors.FREE * (not self.others.all())
-        offsets = Unknowns(each * self.others[:, None, None, None], np.full(4, offset), np.full(4, FIXED))
+        offsets = Unknowns(
+            np.einsum('qksl,qg->qksgl', each, self._groups).reshape(*each.shape[:3], -1), *self._offset_prior()
+        )
         commons = per_path(np.ones((self.size, 1)), count, priors.FREE, np.full(COEFFICIENTS, FIXED))
         places = turns = commons.only_if(False)
         if self._shares_places:
@@ -155,6 +159,22 @@ class JointModel:
             shared_places.start + of_sites if self._shares_places else self.local(np.arange(ends[0]))[:, _PLACE]
         )
         self._turns = turned.start + of_sites if self.refines_axes else np.zeros((0, 3), int)
+
+    def _offset_prior(self) -> tuple[Array, Array]:
+        """Return the scales and components of the lines that the `_groups` have in common.
+
+        The references need not be typical of the other channels. Velocity is measured by another kind of sensor than
+        pressure, and may be in another unit, so it may be off by as much as it seems to be.
+        """
+        lines, is_velocity = self.evidence.lines, self.sensors.pressure == 0
+        scales = [np.full(COEFFICIENTS, priors.FREE * (not self.others.all()))]
+        if self._groups.shape[1] > 1:
+            scales.append(np.abs(np.median(lines[:, is_velocity], axis=1) - np.median(lines[:, ~is_velocity], axis=1)))
+        return np.concatenate(scales), np.full(COEFFICIENTS * len(scales), FIXED)
+
+    def _of_groups(self, values: Array) -> Array:
+        """Return what each channel has from its groups, (Q, 4, ...), of values that run over all unknowns."""
+        return np.tensordot(self._groups, values[self._offsets].reshape(-1, COEFFICIENTS, *values.shape[1:]), 1)
 
     def _place_prior(self, count: int) -> tuple[Array, Array]:
         """Return the scale and the component of so many coordinates of a displacement."""
@@ -305,7 +325,7 @@ class JointModel:
 
     def lines(self, posterior: Posterior) -> Array:
         """Return the sensors' lines, (4, Q)."""
-        return (self.local(posterior.mean)[:, _LINE] + np.outer(self.others, posterior.mean[self._offsets])).T
+        return (self.local(posterior.mean)[:, _LINE] + self._of_groups(posterior.mean)).T
 
     def displacements(self, values: Array) -> Array:
         """Return the channels' displacements (3, Q), or what else `values` hold for each unknown."""
@@ -367,7 +387,7 @@ class JointModel:
         It is `widened` where so few patterns make up the error that all channels may leave their bars at once.
         """
         scaled = posterior.loadings * posterior.deviations[:, None]
-        shared = self.local(scaled)[:, _LINE] + self.others[:, None, None] * scaled[self._offsets]
+        shared = self.local(scaled)[:, _LINE] + self._of_groups(scaled)
         own = posterior.own.swapaxes(1, 2).reshape(self.size, self.width, -1)[:, _LINE]
         own = own * self.local(posterior.deviations)[:, _LINE, None]
         if self.others.all():

@@ -23,8 +23,10 @@ _LOOSE = 0.1
 _LEAST_SHARE = 0.02
 #: A channel stands out at so many times what is typical, and is lost at twice that.
 _STANDS_OUT = 4
-#: The least mismatch of a lost channel; and the same for one that is later than any converter makes it.
+#: The least mismatch of a lost channel; and the same for one whose delay stands out.
 _LOST, _LOST_IF_LATE = 0.25, 0.1
+#: A channel with this share of the loudest one's power is deaf if the sources explain that share of what is typical.
+_AUDIBLE, _DEAF = 0.1, 0.01
 #: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
 _SUITS = 0.6
 
@@ -39,30 +41,51 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
-    if not (delayed | strange).any() or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
-        return {}
-    least = np.where(np.abs(late) > ORDINARY_DELAY, _LOST_IF_LATE, _LOST)
-    lost = (mismatch > np.maximum(least, 2 * _STANDS_OUT * typical)) & (len(fit.logs) >= _FEWEST)
+    suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
+    named = _deaf_channels(fit)
+    if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
+        return named
+    # A wrong channel spoils its part of every other row too.
+    mismatch, match = _compare(fit, everyone, everyone, trusted)
+    typical, sensors = float(np.median(mismatch[trusted])), fit.bands[0].problem.manifold.sensors
+    # A converter's delay leaves no mismatch, so one that does is a wrong place. Velocity channels share their place.
+    is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_LATE, _STANDS_OUT * typical))
+    lost = np.isin(sensors.sites, sensors.sites[is_moved]) | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
-    named = {int(channel): Finding('misplaced_channel', reason) for channel in np.flatnonzero(lost)}
+    named |= {
+        int(channel): Finding('misplaced_channel', reason) for channel in everyone[lost] if len(fit.logs) >= _FEWEST
+    }
     remedy = 'exchange their cables, or their places in the geometry'
-    for pair in _swapped_pairs(fit, np.flatnonzero(delayed | strange), late * delayed, typical):
+    for pair in _swapped_pairs(fit, suspects, late * delayed, mismatch, match):
         for one, other in (pair, pair[::-1]):
             named[one] = Finding('swapped_channels', f'swapped with {{channel:{other}}}: {remedy}')
     return named
 
 
-def _swapped_pairs(fit: Fit, suspects: Array, late: Array, typical: float) -> Iterator[list[int]]:
+def _deaf_channels(fit: Fit) -> dict[int, Finding]:
+    """Return the channels that hardly hear the sources although they should, such as one that carries a tacho."""
+    expected, explained = np.zeros((2, fit.logs.shape[1]))
+    for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
+        steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
+        heard = (power(steering) @ diagonals(assessment.field.powers)[..., None])[..., 0]
+        expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
+        explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
+    reason = 'its signal is not that of the sources: check its cable and its routing, or mask the channel'
+    is_deaf = (expected > _AUDIBLE) & (explained < _DEAF * np.median(explained))
+    return {int(channel): Finding('no_microphone', reason) for channel in np.flatnonzero(is_deaf)}
+
+
+def _swapped_pairs(
+    fit: Fit, suspects: Array, late: Array, own_mismatch: Array, own_match: Array
+) -> Iterator[list[int]]:
     """Yield each suspect with the channel whose place it suits. `late` (Q) holds the delays that stand out."""
     everyone = np.arange(fit.logs.shape[1])
     trusted = np.setdiff1d(everyone, suspects)
-    if len(trusted) < 3:
-        return
+    typical = np.median(own_mismatch[trusted])
     # A channel's partner need not be a suspect itself: its signal may happen to suit its place, too.
     channels, places = np.repeat(suspects, len(everyone)), np.tile(everyone, len(suspects))
     there = [part.reshape(len(suspects), -1) for part in _compare(fit, channels, places, trusted)]
     back = [part.reshape(len(suspects), -1) for part in _compare(fit, places, channels, trusted)]
-    own_mismatch, own_match = _compare(fit, everyone, everyone, trusted)
     for row, channel in enumerate(suspects):
         match = np.minimum(there[1][row], back[1][row])
         other = int(np.argmax(match))

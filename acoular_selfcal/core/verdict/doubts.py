@@ -9,7 +9,7 @@ from ..fit.correction import Correction
 from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
 from ..fit.scene import Scene
-from ..fit.selection import heard_sources
+from ..fit.selection import heard_sources, power_shares
 from ..fit.state import FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
@@ -28,9 +28,11 @@ _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 _HARMLESS = 0.025
 #: Fewer sources than this are an ordinary scene on any array that has more channels.
 _FEWEST_IN_A_CROWD = 4
+#: A source with less than this share of the power, 20 dB down, is lost in the flaws of the others.
+_UNHEARD = 0.01
 #: A tone does not fit if it leaves so many times what sampling does.
 _UNFIT = 10
-#: In radians at the middle of the band, about 9°: rooms and directivity leave the sources a smaller dispute.
+#: In nepers and radians at the middle of the band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
 #: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
 #: confirmed at so many standard errors.
@@ -53,6 +55,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
         or (poor and (body_among(notes) or poor))
+        or _unheard_stated_source(fit)
         or _crowded(fit)
         or _unconfirmed_phases(fit)
     )
@@ -101,6 +104,22 @@ def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
         'more than this array separates, with many sources or strong reflections, or the geometry or the channel order '
         'is wrong. A few takes of one loudspeaker close to the array would decide.',
     )
+
+
+def _unheard_stated_source(fit: Fit) -> Finding | None:
+    """Free sources must not take the place of the stated ones, on which the error bars count."""
+    for index, scene in enumerate(fit.scenes):
+        if (
+            0 < scene.num_known < scene.count
+            and (share := power_shares(fit, index)[: scene.num_known].max()) < _UNHEARD
+        ):
+            return Finding(
+                'stated_directions',
+                f'Only {100 * share:.1f} % of the sound{f" in take {index + 1}" * (len(fit.scenes) > 1)} comes from where '
+                'a source is stated. Either it is elsewhere or too quiet, or the geometry, the sample rate or the speed '
+                'of sound is wrong. Check known_sources, or leave them out.',
+            )
+    return None
 
 
 def _crowded(fit: Fit) -> Finding | None:
@@ -155,7 +174,7 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
         scene.count < 2 or one.misfit.max() < _UNFIT for scene, one in zip(fit.scenes, fit.assessments, strict=True)
     )
     if _disagreement(correction):
-        return _tone_doubt(problem, 'its sources disagree on the phases of the channels')
+        return _tone_doubt(problem, 'its sources disagree on the channels')
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
@@ -274,14 +293,15 @@ def _flow(fit: Fit) -> Finding | None:
 
 
 def _disagreement(correction: Correction) -> Finding | None:
-    """Return a doubt if the sources ask for such different phases that the model of small flaws no longer holds."""
-    if correction.disagreement < _DISPUTED or sum(scene.count for scene in correction.fit.scenes) < 2:
+    """Return a doubt if the sources ask for such different gains that the model of small flaws no longer holds."""
+    level, phase = correction.disagreement
+    if max(level, phase) < _DISPUTED or sum(scene.count for scene in correction.fit.scenes) < 2:
         return None
     return Finding(
         'sources_disagree',
-        f'The sources disagree on the phases of the channels by {np.degrees(correction.disagreement):.0f}° RMS. Either '
-        'the geometry is wrong, or the delays changed during the recording. A few takes of one loudspeaker, playing '
-        'steady noise, would decide.',
+        f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. Either '
+        'the geometry is wrong, or a part of the signal is no sound, or the delays changed during the recording. A few '
+        'takes of one loudspeaker, playing loud and steady noise, would decide.',
     )
 
 

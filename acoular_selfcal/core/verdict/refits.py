@@ -19,7 +19,7 @@ from ..model.phasors import phasors
 from ..problem import Problem
 from ..screening.preparation import select
 from . import rivals
-from .arrivals import Arrivals, has_arrivals, measured_arrivals
+from .arrivals import Arrivals, has_arrivals, has_delays, measured_arrivals
 from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
 from .evidence import MISPLACED, usual_delay
@@ -61,10 +61,11 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return Ruling()
     misfit = misfit_of(fit)
     is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
-    is_measured = (is_suspect or fit.is_flawed()) and has_arrivals(problem)
+    is_measured = (is_suspect or fit.is_flawed()) and has_delays(problem) and not problem.manifold.sensors.has_velocity
     strongest = measured_arrivals(problem, only_clear=False) if is_measured else None
     if strongest and fit.is_flawed() and (doubt := simultaneous(problem, strongest)):
         return Ruling(doubt=doubt)
+    strongest = strongest if strongest and has_arrivals(problem) else None
     if is_suspect and (ruling := _winner(fit, _refits(fit, misfit, search, strongest))):
         return ruling
     if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
