@@ -11,7 +11,7 @@ from .band import in_bins
 from .joint import Evidence, JointModel
 from .lines import fitted_lines, line_shapes
 from .paths import measure_paths
-from .patterns import beyond_patterns, curve_flaws
+from .patterns import beyond_patterns, curve_flaws, departure_of
 from .pooling import Pooled, pool
 from .readings import Readings, read_gains
 from .scatter import bin_overlap, error_inflation
@@ -53,6 +53,8 @@ class Correction:
     axis_std: Array | None
     #: The spread of the paths' flaws at the middle of the band, in nepers and in radians.
     disagreement: Array
+    #: By how much the patterns of vector sensors depart from the ideal, RMS in units of the pressure; 0 for microphones.
+    departure: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
@@ -140,6 +142,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         disagreement=np.hypot(
             *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
         ),
+        departure=departure_of(fit, posterior.logs),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,

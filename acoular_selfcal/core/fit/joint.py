@@ -260,6 +260,9 @@ class JointModel:
         top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
         noise = self.noise[:, self.noise[0].argmin()]
         usual_flaws = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW)
+        if self.sensors.has_velocity and fit.is_broadband and not self.patterns:
+            # Beside an extended source the patterns cannot be fitted, and are flaws like any other.
+            usual_flaws = np.hypot(usual_flaws, priors.PATTERN.usual * self.evidence.flawed)
         # All channels together measure a trend, so it can hide only in their mean's error.
         usual_trends = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW / np.sqrt(self.size))
         spreads = [

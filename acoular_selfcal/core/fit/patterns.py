@@ -67,12 +67,17 @@ class Patterns:
         return information + np.einsum('bii->', information) / len(basis) * basis @ basis.T
 
 
+def departure_of(fit: Fit, spreads: Array) -> float:
+    """Return the RMS over the band of the complex departures that have these log spreads, or 0 if there are none."""
+    return fit.has_patterns * float(np.sqrt(line_powers(np.exp(2 * spreads[PATTERN]), fit.ramp).sum()))
+
+
 def curve_flaws(fit: Fit, spreads: Array | None) -> Array:
     """Return the variance (Q) that patterns with these log spreads add to the curves of level and of phase."""
     sensors, takes = fit.bands[0].problem.manifold.sensors, [i for i, scene in enumerate(fit.scenes) if scene.count]
     if spreads is None or not fit.has_patterns:
         return np.zeros(sensors.count)
-    departures = line_powers(np.exp(2 * spreads[PATTERN]), fit.ramp).sum() / 2
+    departures = departure_of(fit, spreads) ** 2 / 2
     return sensors.in_vector_sensor * priors.CURVED_SHARE * departures * Patterns(fit, takes).leverage
 
 

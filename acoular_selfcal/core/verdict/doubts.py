@@ -28,8 +28,8 @@ _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 _HARMLESS = 0.025
 #: Fewer sources than this are an ordinary scene on any array that has more channels.
 _FEWEST_IN_A_CROWD = 4
-#: A source with less than this share of the power, 20 dB down, is lost in the flaws of the others.
-_UNHEARD = 0.01
+#: In units of the pressure, RMS: twice what measured capsules have, and half of what a velocity channel hears.
+_NO_PATTERN = 0.28
 #: A tone does not fit if it leaves so many times what sampling does.
 _UNFIT = 10
 #: In nepers and radians at the middle of the band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
@@ -71,6 +71,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         or _flow(correction.fit)
         or _misplacement(correction.fit)
         or _disagreement(correction)
+        or _no_patterns(correction)
         or _unconfirmed_delays(correction)
     )
 
@@ -109,10 +110,9 @@ def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
 def _unheard_stated_source(fit: Fit) -> Finding | None:
     """Free sources must not take the place of the stated ones, on which the error bars count."""
     for index, scene in enumerate(fit.scenes):
-        if (
-            0 < scene.num_known < scene.count
-            and (share := power_shares(fit, index)[: scene.num_known].max()) < _UNHEARD
-        ):
+        is_contested = 0 < scene.num_known < scene.count and not fit.is_consistent(index)
+        if is_contested and not heard_sources(fit, index)[: scene.num_known].any():
+            share = power_shares(fit, index)[: scene.num_known].max()
             return Finding(
                 'stated_directions',
                 f'Only {100 * share:.1f} % of the sound{f" in take {index + 1}" * (len(fit.scenes) > 1)} comes from where '
@@ -302,6 +302,18 @@ def _disagreement(correction: Correction) -> Finding | None:
         f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. Either '
         'the geometry is wrong, or a part of the signal is no sound, or the delays changed during the recording. A few '
         'takes of one loudspeaker, playing loud and steady noise, would decide.',
+    )
+
+
+def _no_patterns(correction: Correction) -> Finding | None:
+    """Return a doubt if the channels of vector sensors hear the sources as no pressure or velocity channel does."""
+    if correction.departure < _NO_PATTERN:
+        return None
+    return Finding(
+        'wrong_patterns',
+        f'The channels miss their patterns by {100 * correction.departure:.0f} % of the pressure. Either their order, '
+        'their axes or the Ambisonics convention is not as stated, or a part of the signal is no sound. Takes of one '
+        'loudspeaker on the x, y and z axes would decide.',
     )
 
 
