@@ -17,7 +17,10 @@ _MOST_ANCHORS = 12
 
 
 def anchor_bins(problem: Problem) -> Array:
-    """Return a few bins that cover the band, each the most coherent in its stretch of it."""
+    """Return a few bins that cover the band, each the one in its stretch that places the sources best.
+
+    That goes with the coherence, and with the square of the frequency.
+    """
     frequencies, sensors = problem.frequencies, problem.manifold.sensors
     count = int(np.clip(2**21 // sensors.count**2, 6, _MOST_ANCHORS))
     if len(frequencies) <= count:
@@ -37,6 +40,7 @@ def anchor_bins(problem: Problem) -> Array:
         scale = np.sqrt(ratio(1.0, diagonals(csm)))
         own = power(csm * scale[:, :, None] * scale[:, None]).sum(axis=(1, 2)) - len(probe)
         coherence += own if take.usable is None else own * take.usable
+    coherence *= frequencies**2
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
 

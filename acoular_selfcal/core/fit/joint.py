@@ -196,9 +196,8 @@ class JointModel:
     def refines_positions(self) -> bool:
         """One source cannot tell a displacement from a delay, which the gains then correct. Nor can a few bins."""
         fit, tolerance = self.evidence.fit, self.evidence.position_tolerance
-        sources = sum(fit.scenes[index].count for index in self.paths if not fit.is_extended(index))
         wanted = fit.is_broadband if tolerance is None else tolerance > 0
-        return wanted and sources > 1 and self.sensors.aperture > 0
+        return wanted and not self.coordinates.holds_speed
 
     @property
     def refines_axes(self) -> bool:

@@ -11,7 +11,7 @@ from .scene import COMPACT
 from .state import Fit, with_tapers
 
 #: A source with less than this share of the power confirms nothing.
-_HEARD = 0.03
+HEARD = 0.03
 #: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
 _CANCELLING = 3.0
 
@@ -61,17 +61,22 @@ def _model(fit: Fit, index: int) -> Model:
     return batch.model(fit.assessments[index].field)
 
 
-def power_shares(fit: Fit, index: int) -> Array:
-    """Return each source's share (N) of all sources' power at the array, in the bins where it is heard."""
+def bin_shares(fit: Fit, index: int) -> Array:
+    """Return each source's share (F, N) of all sources' power at the array, or 0 in a bin without sound."""
     model = _model(fit, index)
     heard = diagonals(model.field.powers) * power(model.steering).sum(axis=1) * (fit.weights[index] > 0)[:, None]
-    shares = ratio(heard, heard.sum(axis=1, keepdims=True))
+    return ratio(heard, heard.sum(axis=1, keepdims=True))
+
+
+def power_shares(fit: Fit, index: int) -> Array:
+    """Return those shares (N) in the bins where each source is heard."""
+    shares = bin_shares(fit, index)
     return ratio((shares**2).sum(axis=0), shares.sum(axis=0))
 
 
 def heard_sources(fit: Fit, index: int) -> Array:
     """Mark those of a take's sources that are strong enough to check the others."""
-    return power_shares(fit, index) > _HEARD if fit.scenes[index].count else np.zeros(0, bool)
+    return power_shares(fit, index) > HEARD if fit.scenes[index].count else np.zeros(0, bool)
 
 
 def cancel_each_other(fit: Fit) -> bool:

@@ -18,6 +18,8 @@ from .scene import COMPACT, Scene
 STIFF, FREE = 3e-3, 0.2
 #: A band has this many bins, at least, before a delay can be told from a phase.
 BROADBAND = 12
+#: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
+_ONE_PLACE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +134,12 @@ class Fit:
         """Return up to `most` evenly spread rows, and their frequencies as the stated medium has them."""
         rows = np.unique(np.linspace(len(self.ramp) / most / 2, len(self.ramp) - 1, most).astype(int))
         return rows, self.bands[0].problem.frequencies[self.bands[0].bins[rows]] * self.slowness
+
+    def are_distinct(self, points: Array) -> Array:
+        """Mark the first of each set of (3, N) points that the array hears in one place, or in its mirror image."""
+        times = self.bands[0].space.straight_times(points).T
+        apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * self.bands[0].problem.frequencies[-1]
+        return ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
 
     def measures_curves(self) -> bool:
         """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""

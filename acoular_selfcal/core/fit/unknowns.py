@@ -88,8 +88,9 @@ class Coordinates:
             lines = fitted_lines(along, ramp, power(space.steering(frequencies, positions))[..., None]).swapaxes(0, 1)
             self.displacement_effects[:, :, numbers] = lines if index in movable else lines.mean(axis=2)[:, :, None]
         self.kinds = np.concatenate(kinds)
-        #: A single source cannot tell the speed of sound from a delay. It then counts in the error bars alone.
-        self.holds_speed = sum(len(paths[index]) for index in movable) < 2
+        places = np.hstack([np.zeros((3, 0)), *(fit.scenes[index].positions for index in movable)])
+        #: Sound from one place cannot tell the speed of sound from a delay. It then counts in the error bars alone.
+        self.holds_speed = bool(fit.are_distinct(places).sum() < 2)
         #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
         self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
 

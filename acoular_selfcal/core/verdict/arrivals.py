@@ -22,8 +22,6 @@ _STEP, _MOST_STEPS = 0.5, 3000
 _LEAST_SPAN = 4e-3
 #: A peak beyond the sound's way across the array may be an echo's, and counts by this share.
 _ECHO = 0.5
-#: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
-_ONE_PLACE = 0.5
 #: A model whose arrivals differ from those in still air by more than this, in radians, has a flow or a body in it.
 _STILL_AIR = 0.1
 #: Sources with no more channels each than this fit anything, and confirm nothing.
@@ -81,16 +79,13 @@ def fitted_arrivals(fit: Fit) -> Arrivals | None:
     """
     if not has_delays(fit.bands[0].problem) or max(scene.count for scene in fit.scenes) > COMPACT:
         return None
-    space, problem = fit.bands[0].space, fit.bands[0].problem
+    space = fit.bands[0].space
     is_known = np.concatenate([np.arange(scene.count) < scene.num_known for scene in fit.scenes])
     is_heard = np.concatenate([heard_sources(fit, index) for index in range(len(fit.scenes))])
     if not is_heard.any():
         return None
     points, is_known = np.hstack([scene.positions for scene in fit.scenes])[:, is_heard], is_known[is_heard]
-    times = space.straight_times(points).T
-    # Two points in nearly one place, or in its mirror image, are one source.
-    apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * problem.frequencies[-1]
-    kept = ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
+    times, kept = space.straight_times(points).T, fit.are_distinct(points)
     return Arrivals(times[kept] + fit.delays, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..arrays import DB_PER_NEPER, diagonals, power
+from ..arrays import DB_PER_NEPER, diagonals, power, ratio
 from ..findings import Finding
 from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
 from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
 from ..fit.scene import Scene
-from ..fit.selection import heard_sources, power_shares
+from ..fit.selection import HEARD, bin_shares, heard_sources
 from ..fit.state import FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
@@ -111,8 +111,8 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
     """Free sources must not take the place of the stated ones, on which the error bars count."""
     for index, scene in enumerate(fit.scenes):
         is_contested = 0 < scene.num_known < scene.count and not fit.is_consistent(index)
-        if is_contested and not heard_sources(fit, index)[: scene.num_known].any():
-            share = power_shares(fit, index)[: scene.num_known].max()
+        shares = bin_shares(fit, index) if is_contested else None
+        if shares is not None and (share := ratio(shares[:, : scene.num_known].sum(), shares.sum())) < HEARD:
             return Finding(
                 'stated_directions',
                 f'Only {100 * share:.1f} % of the sound{f" in take {index + 1}" * (len(fit.scenes) > 1)} comes from where '
