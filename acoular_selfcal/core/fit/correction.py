@@ -53,7 +53,7 @@ class Correction:
     axis_std: Array | None
     #: The spread of the paths' flaws at the middle of the band, in nepers and in radians.
     disagreement: Array
-    #: By how much the patterns of vector sensors depart from the ideal, RMS in units of the pressure; 0 for microphones.
+    #: By how much the patterns of vector sensors depart from the ideal, RMS in units of the pressure, or 0.
     departure: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float

@@ -89,8 +89,8 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
             guided = validated(*best_scene(without_delays(problem, ruling.delays), start, position_tolerance))[1]
         elif ruling.fit:
             guided = validated(ruling.fit, search)[1]
-    elif not microphones.are_all and problem.may_name_channels:
-        # No arrival time has vouched for the velocity channels.
+    elif problem.may_name_channels and (not microphones.are_all or max(one.count for one in fit.scenes) > 1):
+        # The arrivals have vouched neither for velocity channels nor for a take's weaker sources.
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
     return ruling, guided
 

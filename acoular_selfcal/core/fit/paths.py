@@ -57,7 +57,7 @@ def measure_paths(fit: Fit, index: int, weights: Array) -> Paths:
         pulls = 2 * (residuals @ model.field.powers)
         # What is common to all channels is the source's power, whose score is left over from a bound or a last step.
         common = model.steering * model.inverse_diagonal[..., None]
-        along, norm = (np.vecdot(model.steering, part, axis=1) for part in (pulls, common))
+        along, norm = ((model.steering.conj() * part).sum(axis=1) for part in (pulls, common))
         pulls = (pulls - common * ratio(along, norm.real)[:, None]) * units.conj()
         pulls = pulls.sum(axis=2, keepdims=True) if extended else pulls
         weighted = shapes[rows] * weights[rows, None, None]

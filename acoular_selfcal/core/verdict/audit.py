@@ -36,7 +36,9 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     everyone = np.arange(fit.logs.shape[1])
     if len(everyone) < _FEWEST:
         return {}
-    late = (fit.delays - np.median(fit.delays)) / sample_time(fit.bands[0].problem)
+    problem = fit.bands[0].problem
+    delays = fit.delays + (0 if problem.removed_delays is None else problem.removed_delays)
+    late = (delays - np.median(delays)) / sample_time(problem)
     delayed = np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), 0.5)
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
@@ -47,7 +49,7 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
         return named
     # A wrong channel spoils its part of every other row too.
     mismatch, match = _compare(fit, everyone, everyone, trusted)
-    typical, sensors = float(np.median(mismatch[trusted])), fit.bands[0].problem.manifold.sensors
+    typical, sensors = float(np.median(mismatch[trusted])), problem.manifold.sensors
     # A converter's delay leaves no mismatch, so one that does is a wrong place. Velocity channels share their place.
     is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_LATE, _STANDS_OUT * typical))
     lost = np.isin(sensors.sites, sensors.sites[is_moved]) | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))

@@ -32,7 +32,7 @@ _FEWEST_IN_A_CROWD = 4
 _NO_PATTERN = 0.28
 #: A tone does not fit if it leaves so many times what sampling does.
 _UNFIT = 10
-#: In nepers and radians at the middle of the band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
+#: In nepers and radians at mid-band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
 _DISPUTED = 0.16
 #: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
 #: confirmed at so many standard errors.
@@ -113,11 +113,12 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
         is_contested = 0 < scene.num_known < scene.count and not fit.is_consistent(index)
         shares = bin_shares(fit, index) if is_contested else None
         if shares is not None and (share := ratio(shares[:, : scene.num_known].sum(), shares.sum())) < HEARD:
+            where = f' in take {index + 1}' * (len(fit.scenes) > 1)
             return Finding(
                 'stated_directions',
-                f'Only {100 * share:.1f} % of the sound{f" in take {index + 1}" * (len(fit.scenes) > 1)} comes from where '
-                'a source is stated. Either it is elsewhere or too quiet, or the geometry, the sample rate or the speed '
-                'of sound is wrong. Check known_sources, or leave them out.',
+                f'Only {100 * share:.1f} % of the sound{where} comes from where a source is stated. Either it is '
+                'elsewhere or too quiet, or the geometry, the sample rate or the speed of sound is wrong. Check '
+                'known_sources, or leave them out.',
             )
     return None
 
@@ -299,9 +300,9 @@ def _disagreement(correction: Correction) -> Finding | None:
         return None
     return Finding(
         'sources_disagree',
-        f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. Either '
-        'the geometry is wrong, or a part of the signal is no sound, or the delays changed during the recording. A few '
-        'takes of one loudspeaker, playing loud and steady noise, would decide.',
+        f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. '
+        'Either the geometry is wrong, or a part of the signal is no sound, or the delays changed during the '
+        'recording. A few takes of one loudspeaker, playing loud and steady noise, would decide.',
     )
 
 
