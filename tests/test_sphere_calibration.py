@@ -112,14 +112,19 @@ def test_a_wrong_radius_is_named_with_its_size():
 
 
 @pytest.mark.parametrize('takes', [1, 2])
-def test_large_delays_need_a_second_source(takes):
+def test_late_converters_are_repaired_and_named(takes):
     measurement = sphere_scenes.draw(18, array='ring8', takes=takes, seconds=1, sensors='mems')
     setup_faults.delay(measurement, np.arange(8) % 2)
     calibration = calibrated(measurement)
-    if takes == 1:
-        assert reason(calibration).code == 'unconfirmed_delays'
-    else:
-        assert calibration.reliable and errors(measurement, calibration)[1] < 1.5
+    (note,) = (one for one in calibration.findings if one.code == 'converter_delays')
+    assert calibration.reliable and set(note.channels) in ({0, 2, 4, 6}, {1, 3, 5, 7})
+    assert errors(measurement, calibration)[1] < (3 if takes == 1 else 1.5)
+
+
+def test_large_delays_in_no_pattern_need_a_second_source():
+    measurement = sphere_scenes.draw(18, takes=1, seconds=1, sensors='mems')
+    setup_faults.delay(measurement, np.random.default_rng(0).uniform(-0.7, 0.7, 32))
+    assert reason(calibrated(measurement)).code == 'unconfirmed_delays'
 
 
 def test_estimators_that_need_redundancy_refuse_a_sphere():

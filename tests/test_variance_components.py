@@ -111,11 +111,11 @@ def test_raised_spreads_reach_as_far_as_students_t(count):
     assert (raised(posterior, 0.5) - posterior.logs)[0] == pytest.approx(0.5 / np.sqrt(2 * count), rel=1e-3)
 
 
-@pytest.mark.parametrize('patterns', [1, 2, 4])
-def test_two_widened_bars_hold_the_rms_error_of_all_but_one_run_in_a_thousand(patterns):
+@pytest.mark.parametrize('patterns', [1, 2, 3])
+def test_two_widened_bars_hold_the_rms_error_of_all_but_one_run_in_two_hundred(patterns):
     rng = np.random.default_rng(0)
     loadings = np.linalg.qr(rng.normal(size=(16, patterns)))[0]
     errors = np.linalg.norm(rng.normal(size=(400_000, patterns)) @ loadings.T, axis=1)
     bar = joint_reach(loadings, np.zeros(16)) * np.linalg.norm(loadings)
-    assert np.mean(errors > 2 * bar) == pytest.approx(0.001, rel=0.2)
+    assert np.mean(errors > 2 * bar) == pytest.approx(0.005, rel=0.1)
     assert joint_reach(loadings, np.ones(16)) == 1

@@ -14,6 +14,8 @@ from .scene import Scene, Space
 from .state import BROADBAND, Fit, on_lines
 
 _MOST_ANCHORS = 12
+#: Converters are flat and free of aliases up to this share of the sample rate. Above, a bin counts for a quarter.
+_PASS_BAND = 0.45
 
 
 def anchor_bins(problem: Problem) -> Array:
@@ -40,7 +42,8 @@ def anchor_bins(problem: Problem) -> Array:
         scale = np.sqrt(ratio(1.0, diagonals(csm)))
         own = power(csm * scale[:, :, None] * scale[:, None]).sum(axis=(1, 2)) - len(probe)
         coherence += own if take.usable is None else own * take.usable
-    coherence *= frequencies**2
+    edge = _PASS_BAND * (problem.sample_freq or np.inf)
+    coherence *= np.where(frequencies > edge, frequencies / 2, frequencies) ** 2
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
 

@@ -11,6 +11,7 @@ from ..model.wavefronts import displacement_slopes
 from . import priors
 from .lines import COEFFICIENTS, fitted_lines
 from .scene import ELEVATION, RANGE, Space
+from .selection import HEARD
 from .state import Fit
 from .variance_components import FIXED
 
@@ -68,6 +69,7 @@ class Coordinates:
         #: The coordinates of each take.
         self.columns: dict[int, Array] = {}
         kinds, points, clear = [np.array([-1])], [space.manifold.grid[:, :1]], [np.array([False])]
+        witnesses = [np.zeros((3, 0))]
         for index, (axes, sources) in movable.items():
             scene, own = fit.scenes[index], np.array(paths[index])
             steering = space.steering(frequencies, scene.positions)
@@ -82,15 +84,15 @@ class Coordinates:
             kinds.append(np.array(space.axes)[axes])
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
+            witnesses.append(scene.positions[:, (weakness[own].min() / weakness[own]) ** 2 > HEARD])
         for index, numbers in paths.items():
             positions = fit.scenes[index].positions
             along = displacement_slopes(space.manifold, frequencies, *space.located(positions))
             lines = fitted_lines(along, ramp, power(space.steering(frequencies, positions))[..., None]).swapaxes(0, 1)
             self.displacement_effects[:, :, numbers] = lines if index in movable else lines.mean(axis=2)[:, :, None]
         self.kinds = np.concatenate(kinds)
-        places = np.hstack([np.zeros((3, 0)), *(fit.scenes[index].positions for index in movable)])
         #: Sound from one place cannot tell the speed of sound from a delay. It then counts in the error bars alone.
-        self.holds_speed = bool(fit.are_distinct(places).sum() < 2)
+        self.holds_speed = bool(fit.are_distinct(np.hstack(witnesses)).sum() < 2)
         #: How far each coordinate is from its prior's mean, (M), and how the G unknowns make it up, (M, G).
         self.present, self.mixing, self.components = self._priors(space, np.hstack(points), np.concatenate(clear))
 
