@@ -8,7 +8,9 @@ from ..arrays import Array, ratio
 from ..model.covariance import Field
 from .assessment import settle
 from .band import in_bins
-from .joint import Evidence, JointModel
+from .caution import axis_errors, errors, line_covariance, on_the_grid, restrained
+from .joint import JointModel
+from .layout import Evidence
 from .lines import fitted_lines, line_shapes
 from .paths import measure_paths
 from .patterns import beyond_patterns, curve_flaws, departure_of
@@ -105,8 +107,8 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         model = _joint_model(fit, lines, misfit, inflation, overlap, position_tolerance)
         posterior = model.solve(spreads)
         spreads = posterior.logs
-        held = model.on_the_grid(posterior)
-        applied = model.restrained(held)
+        held = on_the_grid(model, posterior)
+        applied = restrained(model, held)
         fit, lines = model.stepped(applied)
         fit = replace(fit, logs=shapes @ lines + curves)
         # A resonance of a single channel, too, takes more than one step.
@@ -114,7 +116,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         if _change(fit, before) < 2 * _LINEAR and change.max() < (8 * _LINEAR) ** 2:
             break
 
-    covariance, displacement_std, slowness_std = model.errors(posterior, applied)
+    covariance, displacement_std, slowness_std = errors(model, posterior, applied)
     logs, variance = np.empty((2, *values.shape))
     trend_left = False
     for index, part in enumerate((slice(0, 2), slice(2, 4))):
@@ -138,7 +140,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         np.sqrt(np.einsum('qkk->k', covariance) / len(covariance)),
         displacement_std if model.refines_positions else None,
         slowness_std,
-        model.axis_errors(posterior) if model.refines_axes else None,
+        axis_errors(model, posterior) if model.refines_axes else None,
         disagreement=np.hypot(
             *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
         ),
@@ -240,6 +242,7 @@ def _is_left_open(model: JointModel, posterior: Posterior, mid_band: Array) -> b
     looser = posterior.logs.copy()
     looser[SENSOR] += np.log(10)
     found, alone = (
-        np.mean(mid_band @ model.line_covariance(one) @ mid_band) for one in (posterior, posterior.with_spreads(looser))
+        np.mean(mid_band @ line_covariance(model, one) @ mid_band)
+        for one in (posterior, posterior.with_spreads(looser))
     )
     return bool(alone > 2 * found + NOTEWORTHY**2)

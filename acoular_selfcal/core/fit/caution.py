@@ -1,0 +1,131 @@
+"""Which part of the joint model's answer to apply, and how far the truth may be from that."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..arrays import Array, power, ratio
+from . import priors
+from .joint import JointModel
+from .layout import LINE, PLACE
+from .lines import COEFFICIENTS, line_powers, line_shapes
+from .unknowns import (
+    FLAW,
+    HELD,
+    PATTERN,
+    SENSOR,
+    Component,
+)
+from .variance_components import Posterior, joint_reach, most_probable, raised
+
+#: For the error bars, the log spreads of the sensors and the flaws rise by at most this many standard deviations.
+_SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
+#: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
+_WORN = 3.5
+#: The chance that a stated elevation is given up though it is true.
+_FALSE_ALARM = 0.005
+#: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
+_REFUTED, _BEYOND_DOUBT = 100, 10
+
+
+def line_covariance(model: JointModel, posterior: Posterior, widened: bool = False) -> Array:
+    """Return the covariance (Q, 4, 4) of the lines, against the references or else against the channels' mean.
+
+    It is `widened` where so few patterns make up the error that all channels may leave their bars at once.
+    """
+    scaled = posterior.loadings * posterior.deviations[:, None]
+    shared = model.local(scaled)[:, LINE] + model.of_groups(scaled)
+    own = posterior.own.swapaxes(1, 2).reshape(model.size, model.width, -1)[:, LINE]
+    own = own * model.local(posterior.deviations)[:, LINE, None]
+    if model.others.all():
+        shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0) * (model.blocks == 1)
+    if widened:
+        middle = line_shapes(model.evidence.fit.ramp).mean(axis=0)
+        reaches = [joint_reach(part @ shared, power(part @ own).sum(axis=1)) for part in (middle.real, middle.imag)]
+        shared = shared * np.repeat(reaches, 2)[:, None]
+    return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
+
+
+def restrained(model: JointModel, posterior: Posterior) -> Posterior:
+    """Return the posterior to apply. Correcting too much harms, where correcting too little does not.
+
+    If the larger part of a correction is false, the array ends worse than it began. So that part must refute
+    sensors without it: without any errors, without errors of phase, or without delays.
+    """
+    ramp = model.evidence.fit.ramp
+    sizes = line_powers(model.lines(posterior).var(axis=1), ramp)
+    errors = line_powers(np.einsum('qkk->k', line_covariance(model, posterior)) / model.size, ramp)
+    # One source cannot tell any error from a flaw of its own, so there only the geometry competes.
+    parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * model.coordinates.holds_speed :]
+    for part in parts if model.evidence.fit.is_broadband else ():
+        if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * errors[part].sum():
+            scales = posterior.prior.scales * ~np.isin(posterior.prior.components, part)
+            logs = posterior.logs + np.isin(
+                np.arange(len(posterior.logs)), [*FLAW[part], *PATTERN[part], Component.POSITION]
+            )
+            without = most_probable(model.likelihood, replace(posterior.prior, scales=scales), logs)
+            if posterior.gain_over(without) < np.log(_REFUTED):
+                return without
+    return posterior
+
+
+def on_the_grid(model: JointModel, posterior: Posterior) -> Posterior:
+    """Return the posterior with the sources at the elevation of a grid of azimuths, unless the data refute that.
+
+    Sources at one elevation cannot tell it from a tilt of the delays.
+    """
+    common = posterior.prior.components == Component.COMMON_ELEVATION
+    # Its standard error comes from the delays' scatter around a plane.
+    limit = stdtrit(max(model.size - 4, 1), 1 - _FALSE_ALARM / 2)
+    plausible = posterior.standardised[common] ** 2 < limit**2 * (1 - posterior.determined[common])
+    if not (plausible & (np.abs(posterior.mean[common]) < priors.ON_THE_GRID)).any():
+        return posterior
+    prior = replace(posterior.prior, scales=posterior.prior.scales * ~common)
+    return most_probable(model.likelihood, prior, posterior.logs)
+
+
+def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple[Array, Array, float]:
+    """Return the covariance (Q, 4, 4) of the lines, and the errors of displacements (3, Q) and log slowness.
+
+    A few channels leave the spreads uncertain, and an error such as a tilt then leaves its bars in all channels
+    at once. So the errors are those of the widest spreads that the data allow.
+    """
+    logs = posterior.logs.copy()
+    ceiling = np.maximum(logs + np.log(1.5), model.prior.centres + np.log(_WORN))
+    logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
+    logs[[*FLAW, *PATTERN]] = raised(posterior, _FLAW_RISE)[[*FLAW, *PATTERN]]
+    if model.coordinates.holds_speed and model.space.manifold.far_field:
+        logs[Component.CURVATURE] = np.log(priors.CURVATURE.rms)
+    logs[Component.SPEED] -= np.log(HELD) * model.coordinates.holds_speed
+    wide = posterior.with_spreads(logs)
+    # Whichever the truth is, it must lie within two standard errors: another elevation than the grid's, delays that
+    # were left alone, and a trend that all sources share and that is yet the sensors'.
+    shifts = (model.lines(wide) - model.lines(posterior)).T, (model.lines(posterior) - model.lines(applied)).T / 2
+    trend = (model.trends.effects @ posterior.mean[model.trend_columns]).mean(axis=2) / 2
+    shifts = tuple(shift - shift.mean(axis=0) * model.others.all() for shift in shifts)
+    unseen = np.einsum('qkc,qc->qk', model.effects[:, :, 0, PLACE], model.local(applied.mean)[:, PLACE]) / 2
+    # Velocity axes in one plane show a source's elevation only by its cosine, which no linear model has at 0°.
+    axes = model.sensors.axes
+    is_flat = model.patterns is not None and np.linalg.matrix_rank(axes, 1e-3) < 3
+    cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
+    doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine], axis=2)
+    covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
+
+    unit = model.coordinates.mixing[0, 0]
+    logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))
+    slowness = _errors(posterior.with_spreads(logs), applied)[model.move_columns][0] * unit
+    return covariance, model.displacements(_errors(wide, applied)), slowness
+
+
+def axis_errors(model: JointModel, posterior: Posterior) -> Array:
+    """Return the standard error (Q) of the angle by which each velocity axis is turned, 0 for a microphone."""
+    axes = model.sensors.axes.T
+    pivots = np.cross(np.cross(axes, posterior.mean[model.turn_columns]), axes)
+    loadings = posterior.loadings[model.turn_columns] * posterior.deviations[model.turn_columns, None]
+    return ratio(np.linalg.norm(pivots[:, None] @ loadings, axis=(1, 2)), np.linalg.norm(pivots, axis=1))
+
+
+def _errors(wide: Posterior, applied: Posterior) -> Array:
+    """Return the RMS error of each applied value, if the `wide` posterior is the true one."""
+    return np.sqrt(wide.variances + (wide.mean - applied.mean) ** 2)
