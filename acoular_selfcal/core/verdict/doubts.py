@@ -30,6 +30,8 @@ _HARMLESS = 0.025
 _FEWEST_IN_A_CROWD = 4
 #: In units of the pressure, RMS: twice what measured capsules have, and half of what a velocity channel hears.
 _NO_PATTERN = 0.28
+#: In radians. A free source this near to a stated one is that source, as well as it can be aimed by eye.
+_AIMED = np.radians(10)
 #: A tone does not fit if it leaves so many times what sampling does.
 _UNFIT = 10
 #: In nepers and radians at mid-band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
@@ -110,9 +112,15 @@ def poor_fit(fit: Fit, misfit: Misfit) -> Finding | None:
 def _unheard_stated_source(fit: Fit) -> Finding | None:
     """Free sources must not take the place of the stated ones, on which the error bars count."""
     for index, scene in enumerate(fit.scenes):
-        is_contested = 0 < scene.num_known < scene.count and not fit.is_consistent(index)
-        shares = bin_shares(fit, index) if is_contested else None
-        if shares is not None and (share := ratio(shares[:, : scene.num_known].sum(), shares.sum())) < HEARD:
+        if not 0 < scene.num_known < scene.count or fit.is_consistent(index):
+            continue
+        towards = fit.bands[0].space.bearings(scene.positions)[0].mean(axis=2)
+        towards /= np.linalg.norm(towards, axis=0)
+        is_there, shares = (
+            (towards.T @ towards[:, : scene.num_known]).max(axis=1) > np.cos(_AIMED),
+            bin_shares(fit, index),
+        )
+        if (share := ratio(shares[:, is_there].sum(), shares.sum())) < HEARD:
             where = f' in take {index + 1}' * (len(fit.scenes) > 1)
             return Finding(
                 'stated_directions',
