@@ -1,0 +1,103 @@
+"""Arrays of vector sensors that are turned, and whose patterns are not ideal, against an independent simulation."""
+
+import everyday_scenes
+import numpy as np
+import pytest
+import vector_scenes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+from troubles import quietly
+
+from acoular_selfcal.core.fit.patterns import beyond_patterns
+from acoular_selfcal.core.fit.scene import Space
+from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
+
+SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}
+
+
+def calibrated(measurement):
+    return quietly(measurement.spectra(256), measurement.steer(), **measurement.settings())
+
+
+def codes(calibration, kind):
+    return [finding.code for finding in calibration.findings if finding.kind == kind]
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_turned_sensors_hear_what_sensors_stated_that_way_do(seed):
+    rng, frequencies = np.random.default_rng(seed), np.array([100.0, 3000.0])
+    positions, pressure = rng.normal(0, 0.05, (3, 3)).repeat(4, axis=1), np.tile([1.0, 0, 0, 0], 3)
+    axes, turns = np.tile(np.eye(4)[1:], 3), rng.normal(0, 0.5, (3, 3)).repeat(4, axis=1)
+    points, stated = rng.normal(size=(3, 2)), Sensors(positions, pressure, axes)
+    true = Sensors(positions, pressure, Rotation.from_rotvec(turns.T).apply(axes.T).T)
+    space = Space(Manifold(stated, points, False, 343.0, lambda f, x: monopoles(stated, 343.0, f, x))).turned(turns)
+    expected = monopoles(true, 343.0, frequencies, points).swapaxes(1, 2)
+    assert space.steering(frequencies, points) == pytest.approx(expected, abs=1e-9)
+    assert space.pressures(frequencies, points, expected) == pytest.approx(expected[:, ::4].repeat(4, axis=1))
+
+
+@pytest.mark.parametrize('array', ['cloud8', 'ring8'])
+def test_turned_sensors_are_found(array):
+    measurement = vector_scenes.draw(1, array=array, turned=5, **SHORT)
+    calibration = calibrated(measurement)
+    assert vector_scenes.axis_error(measurement.stated_axes, measurement.true_axes) > 1.5
+    assert vector_scenes.axis_error(calibration.refined_axes, measurement.true_axes) < 0.2
+    assert np.array_equal(calibration.mic_axes, measurement.stated_axes)
+    score = everyday_scenes.score(measurement, calibration)
+    assert score['reliable'] and score['after'] < 0.5 and min(score['coverage']) > 0.8
+
+
+def test_one_source_holds_the_axes():
+    measurement = vector_scenes.draw(2, array='line5', turned=5, seconds=1, sources='one')
+    calibration = calibrated(measurement)
+    assert np.array_equal(calibration.refined_axes, calibration.mic_axes) and not calibration.axis_std_deg.any()
+
+
+@pytest.mark.parametrize('known', [False, True])
+def test_real_patterns_stay_out_of_the_gains_and_count_in_the_bars(known):
+    measurement = vector_scenes.draw(3, array='line5', pattern=0.15, known=known, off_plane=0, **SHORT | {'count': 6})
+    calibration = calibrated(measurement)
+    score = everyday_scenes.score(measurement, calibration)
+    assert score['reliable'] and score['after'] < score['before'] / 3 and min(score['coverage']) > 0.9
+    assert len(calibration.source_takes) == 6 and (calibration.polarity == 1).all()
+
+
+def test_what_a_velocity_channel_hears_across_its_axis_is_no_gain():
+    measurement = vector_scenes.draw_everyday(121, arrays=vector_scenes.ARRAYS, seconds=2)
+    assert measurement.choices['pattern'] == 0.15 and measurement.sources.shape[1] == 1
+    assert not everyday_scenes.score(measurement, calibrated(measurement))['harmed']
+
+
+def test_velocity_in_another_unit_is_repaired_and_named():
+    measurement = vector_scenes.draw(4, array='line5', sensors='mems', pattern=0.03, **SHORT)
+    factors = np.where(measurement.stated_axes.any(axis=0), 1 / 413, 1)
+    measurement.responses, measurement.takes = measurement.responses * factors, [x * factors for x in measurement.takes]
+    calibration = calibrated(measurement)
+    assert 'velocity_unit' in codes(calibration, 'note')
+    assert everyday_scenes.score(measurement, calibration)['after'] < 2
+
+
+@pytest.mark.parametrize('sources', ['takes', 'three'])
+def test_a_sensor_that_is_out_of_place_is_left_out_as_a_whole(sources):
+    measurement = vector_scenes.draw(5, array='cloud8', pattern=0.03, **SHORT | {'sources': sources})
+    measurement.told = measurement.stated.copy()
+    measurement.told[0, 8:12] += 0.05
+    calibration = calibrated(measurement)
+    assert calibration.bad_channels == [8, 9, 10, 11] and set(codes(calibration, 'bad_channel')) == {'misplaced_channel'}
+
+
+def test_free_sources_do_not_take_the_place_of_stated_ones():
+    measurement = vector_scenes.draw(6, array='line5', sources='three', known=True, seconds=1, pattern=0.03)
+    measurement.speed = 1125.0
+    calibration = calibrated(measurement)
+    assert not calibration.reliable and (calibration.gains == 1).all()
+
+
+def test_curves_shrink_by_wieners_factor():
+    rng = np.random.default_rng(0)
+    flaws = np.tile([0.0001, 0.01, 1.0], 200)
+    curves = rng.normal(size=(400, 600)) * np.sqrt(0.01 + flaws)
+    kept, _ = beyond_patterns(curves, flaws)
+    assert (kept / curves)[0, :3] == pytest.approx(0.01 / (0.01 + flaws[:3]), rel=0.1)
