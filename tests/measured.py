@@ -23,6 +23,8 @@ ROOM_MICS = (
 ROOM_SPEAKERS = (0, 30, 120, 180, 240, 300)
 LIVE_SPEAKERS = (60, 90, 150, 210, 270, 330)
 ROOM_BAND = (300, 3300)
+#: In Hz: where differences of `ROOM_MICS` give the velocity. Above, the array is no longer small against the wavelength.
+DIFFERENCED_BAND = (280, 970)
 SQUARE = 0.02285 * np.array([[1, -1, -1, 1], [1, 1, -1, -1], [0, 0, 0, 0]])
 TALKER_MICS = {'ring16': ring(16, 0.05), 'square4_one': SQUARE, 'square4_three': SQUARE}
 
@@ -119,3 +121,26 @@ def room7_gains(data, frequencies):
     table = np.loadtxt(data / 'room7' / 'reference_gains.csv', delimiter=',', skiprows=1)
     values = np.array([np.interp(frequencies, table[:, 0], column) for column in table[:, 1:].T]).T
     return 10 ** (values[:, :7] / 20) * np.exp(1j * np.radians(values[:, 7:]))
+
+
+def room7_sensor(data, speakers, rng, seconds=4.0, sound='white', components='pxy'):
+    """Return the takes of a vector sensor that is made of room7's outer microphones, its steering vector and its gains.
+
+    The microphones are equalised by the reference gains. Their mean is the pressure, and their least-squares gradient
+    over jk the velocity. Each channel then gets an error of up to 3 dB and 30°.
+    """
+    outer, count = ROOM_MICS[:, :6], len(components)
+    gains = 10 ** (rng.uniform(-3, 3, count) / 20) * np.exp(1j * np.radians(rng.uniform(-30, 30, count)))
+    takes = []
+    for speaker in speakers:
+        source = room7(data, [speaker], rng, seconds=seconds, sound=sound).source
+        frequencies = np.fft.rfftfreq(source.num_samples, 1 / source.sample_freq)
+        heard = (np.fft.rfft(source.data[:], axis=0) / room7_gains(data, frequencies))[:, :6]
+        # Below 50 Hz the differences hold only the microphones' mismatch.
+        wavenumbers = 2 * np.pi / 343 * np.maximum(frequencies, 50)[:, None]
+        channels = np.column_stack([heard.mean(axis=1), heard @ np.linalg.pinv(outer) / (1j * wavenumbers)])
+        chosen = channels[:, ['pxyz'.index(kind) for kind in components]]
+        takes.append(spectra_of(np.fft.irfft(chosen * gains, source.num_samples, axis=0), source.sample_freq))
+        takes[-1].freq_range = DIFFERENCED_BAND
+    mics = sc.VectorSensorGeom(sensor_pos=np.zeros((3, 1)), components=components)
+    return takes, steering_vector(mics, direction_grid(mics), 343.0), gains

@@ -52,7 +52,10 @@ def _plain(value: Any) -> Any:
 
 
 class CovarianceFit(Estimator):
-    """The default estimator: a likelihood fit of sources, diffuse field, noise and gains over the whole band."""
+    """The default estimator: a likelihood fit of sources, diffuse field, noise and gains over the whole band.
+
+    A single vector sensor is fitted to the directions from which it hears one source at a time.
+    """
 
     #: Pool each channel's gain over frequency. If False, every bin keeps its own estimate.
     pooling = Bool(True)
@@ -75,10 +78,13 @@ class CovarianceFit(Estimator):
         """Estimate the gains of a screened problem."""
         # Imported on first use, which keeps the package's own import short.
         from ..core.fit.estimator import fit_covariance
+        from ..core.single_sensor import fit_single_sensor, is_single_sensor
 
         if self.position_tolerance is not None and not 0 <= self.position_tolerance < np.inf:
             raise ValueError(
                 f'position_tolerance must be a length in metres, 0 or None, but is {self.position_tolerance}.'
             )
         start = self.start.solve if self.start else None
+        if is_single_sensor(problem):
+            return fit_single_sensor(problem, self.pooling, start, self.direct_sound)
         return fit_covariance(problem, self.pooling, start, self.direct_sound, self.position_tolerance)

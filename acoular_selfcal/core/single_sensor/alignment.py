@@ -1,0 +1,119 @@
+"""First gains, good enough to tell directions by, from what holds in any sound field.
+
+Velocity is in phase with the pressure or opposed to it. So the square of their cross-spectrum has twice the phase of
+the gains, whichever side the sound comes from, and reflections average out of it. The velocity's power, summed over
+three axes, is that of the pressure.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, diagonals, power, ratio
+from ..interpolation import interpolated_rows
+from ..limits import ORDINARY_DELAY
+from ..problem import Estimate, Problem, Take
+from ..screening.welch import block_spectra
+from .bands import Bands
+from .frames import Blocks, has_samples
+from .sensor import Sensor
+
+#: ρc of air in Pa s/m, and the factor within which a ratio of velocity to pressure is taken for it: 15 dB.
+IMPEDANCE, _NEAR_IMPEDANCE = 413.0, 5.6
+#: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 25°.
+#: The fit finds smaller ones.
+_WORTH_A_DELAY = 1.15
+#: The peak must also be this many times what random phases give, and hold this share of the sound. What a channel
+#: hears below that share may be the flaws of its pattern alone.
+_BEYOND_CHANCE, _LEAST_SHARE = 3.5, 0.015
+#: Trial delays per period of the highest frequency.
+_STEPS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Log gains (F, Q) in which no channel is inverted."""
+
+    logs: Array
+    #: The part of them that is beyond any sensor's tolerance: delays in seconds (Q), in whole samples where the rate
+    #: is known, and the factor by which the unit of velocity is off.
+    delays: Array
+    unit: float
+    #: The median log amplitude of the velocity over that of the pressure.
+    balance: float
+
+    def levels(self, sensor: Sensor) -> Array:
+        """Return the log levels (Q) that the gains hold in most of the band, beyond the unit."""
+        return np.median(self.logs.real, axis=0) - np.log(self.unit) * sensor.is_velocity
+
+    def gross(self, sensor: Sensor, frequencies: Array) -> Array:
+        """Return that part as log gains (F, Q)."""
+        return np.log(self.unit) * sensor.is_velocity - 2j * np.pi * np.outer(frequencies, self.delays)
+
+
+def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Alignment:
+    """Return first gains from the takes, or from another estimator's, if it solved any bin."""
+    frequencies, bands = problem.frequencies, Bands(problem.frequencies)
+    balance = bands.medians(_balance(problem, sensor))
+    levels = np.outer(balance[bands.labels], sensor.is_velocity)
+    typical = float(np.median(balance))
+    units = [unit for unit in (IMPEDANCE, 1 / IMPEDANCE) if abs(typical - np.log(unit)) < np.log(_NEAR_IMPEDANCE)]
+    if start is None or not start.solved.any():
+        parts = [_squares(problem, take, sensor, np.exp(levels)) for take in problem.takes]
+        own, squares = (np.concatenate(part) for part in zip(*parts, strict=True))
+        own, places = np.unique(own, return_inverse=True)
+        squares = np.array([np.bincount(places, c.real) + 1j * np.bincount(places, c.imag) for c in squares.T]).T
+        squares /= np.bincount(places)[:, None]
+    else:
+        own, relative = frequencies[start.solved], (start.gains / start.gains[:, [sensor.pivot]])[start.solved]
+        squares = np.exp(2j * np.angle(relative))
+        levels = bands.medians(interpolated_rows(own, frequencies, np.log(np.abs(relative))))[bands.labels]
+    rate = problem.sample_freq or 2 * frequencies[-1]
+    delays, phases = _lines(own, squares, ORDINARY_DELAY / rate)
+    whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
+    logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
+    return Alignment(logs, whole, units[0] if units else 1.0, typical)
+
+
+def _balance(problem: Problem, sensor: Sensor) -> Array:
+    """Return the log amplitude of the velocity over that of the pressure, (F)."""
+    if sensor.is_velocity.all():
+        return np.zeros(len(problem.frequencies))
+    powers = np.array([diagonals(take.csm) for take in problem.takes])
+    powers = ratio(powers, powers.sum(axis=2, keepdims=True)).sum(axis=0) + np.finfo(float).tiny
+    near = power(sensor.near_field(problem.frequencies, np.array([sensor.usual_nearness]))[0])
+    velocity = (powers / near)[:, sensor.is_velocity].mean(axis=1) * sensor.rank
+    return np.log(velocity / powers[:, ~sensor.is_velocity].mean(axis=1)) / 2
+
+
+def _squares(problem: Problem, take: Take, sensor: Sensor, levels: Array) -> tuple[Array, Array]:
+    """Return frequencies, and the mean of ``(2 y_q y_p* / |y|²)²``, which is u_q² in a plane wave.
+
+    It is taken block by block where samples are at hand, since talkers on opposite sides cancel in the CSM.
+    """
+    if has_samples(problem, take) and take.samples is not None:
+        blocks = Blocks(problem, take)
+        scale, total, count = levels[blocks.nearest].T, np.zeros((sensor.count, len(blocks.rows)), complex), 0
+        for spectra in block_spectra(take.samples(np.arange(sensor.count)), blocks.window, blocks.hop):
+            own = spectra[..., blocks.rows] / scale
+            crossed = ratio(2 * own * own[:, [sensor.pivot]].conj(), power(own).sum(axis=1, keepdims=True))
+            total, count = total + (crossed**2).sum(axis=0), count + len(own)
+        if blocks.is_heard.any():
+            return blocks.frequencies[blocks.is_heard], total.T[blocks.is_heard] / count
+    crossed = take.csm[:, :, sensor.pivot] / levels / levels[:, [sensor.pivot]]
+    return problem.frequencies, ratio(2 * crossed, (diagonals(take.csm) / levels**2).sum(axis=1, keepdims=True)) ** 2
+
+
+def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, Array]:
+    """Return the delays τ and the phases φ within ±90°, each (Q), that maximise ``Re Σ squares exp(4πjfτ - 2jφ)``."""
+    # Beyond this the bins' spacing makes delays ambiguous.
+    longest = min(longest, 1 / (4 * np.median(np.diff(frequencies)))) if len(frequencies) > 1 else 0.0
+    steps = int(longest * frequencies[-1] * _STEPS * 1.05)
+    trials = np.arange(-steps, steps + 1) / (frequencies[-1] * _STEPS)
+    peaks = np.exp(4j * np.pi * np.outer(trials, frequencies)) @ squares
+    heights = np.abs(peaks).max(axis=0)
+    least = np.maximum(_BEYOND_CHANCE * np.linalg.norm(squares, axis=0), _LEAST_SHARE * np.abs(peaks).max())
+    is_late = heights > np.maximum(least, _WORTH_A_DELAY * np.abs(peaks[steps]))
+    best = np.where(is_late, np.abs(peaks).argmax(axis=0), steps)
+    is_heard = heights > _LEAST_SHARE * np.abs(peaks).max()
+    return trials[best], is_heard * np.angle(peaks[best, np.arange(len(best))]) / 2

@@ -1,0 +1,137 @@
+"""The stages that calibrate one vector sensor, in order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..findings import Finding
+from ..problem import Estimate, Problem, Solver
+from ..verdict.withholding import untouched
+from .alignment import Alignment, align
+from .bands import Bands
+from .detail import detail_of
+from .dominant import Bearings, bearings, dominant
+from .fit import Fit, fitted
+from .grouping import groups_of, joined, stated_directions, with_stated
+from .looks import Look, looks_of
+from .model import Model, State
+from .pickup import pickup
+from .priors import spreads_for
+from .scene import misfits_of, with_scene
+from .sensor import Sensor
+from .shrinking import Correction, correction_of
+from .verdict import doubt_on, is_tonal, notes_on, wrong_unit
+from .wiring import Wiring, wiring_of
+
+_NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
+_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
+#: The doubts that concern the levels alone: any mixture of plane waves has its velocity in phase with its pressure.
+_OF_LEVELS = ('too_few_directions', 'too_many_sources', 'too_uncertain')
+#: Phases are kept beside such a doubt if they are this many times their errors.
+_SOUND = 2.0
+#: The findings that may explain a doubt, and so stay beside it.
+_LASTING = ('converter_delays', 'ambisonics_convention', 'inverted_axis', 'velocity_unit', 'stated_directions')
+
+
+def fit_single_sensor(
+    problem: Problem, pooling: bool = True, start: Solver | None = None, direct_sound: bool | None = None
+) -> Estimate:
+    """Estimate the gains of channels that share one point. The settings are those of `CovarianceFit`."""
+    try:
+        return _estimate(problem, pooling, start, direct_sound)
+    except np.linalg.LinAlgError:
+        return untouched(problem, _DIVERGED)
+
+
+def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_sound: bool | None) -> Estimate:
+    sensor, bands = Sensor(problem.manifold), Bands(problem.frequencies)
+    alignment = align(problem, sensor, start(problem) if start else None)
+    # Without a reference, nothing says whether it is the pressure or the velocity that has the right unit.
+    if (doubt := wrong_unit(alignment)) and not problem.references:
+        return untouched(problem, doubt)
+    looks = looks_of(problem, sensor, alignment, direct_sound, keeps_bins=not pooling)
+    heard = _bearings(looks, sensor, bands, alignment) if looks else None
+    if heard is None or not heard.is_heard.any():
+        return untouched(problem, _NO_SOURCE)
+    looks = [
+        look
+        for look, is_heard in zip(with_stated(problem, sensor, looks, heard), heard.is_heard, strict=True)
+        if is_heard
+    ]
+    heard = _bearings(looks, sensor, bands, alignment)
+    groups = [[looks[number] for number in members] for members in groups_of(sensor, looks, heard)]
+    looks = [joined(group, bands) for group in groups]
+    if doubt := pickup(problem, sensor, bands, looks):
+        return untouched(problem, doubt)
+    heard = _bearings(looks, sensor, bands, alignment)
+    stated, nearness = stated_directions(sensor, looks)
+    wiring = wiring_of(sensor, looks, heard, stated, problem.references)
+    if wiring.doubt:
+        return untouched(problem, wiring.doubt)
+
+    resolution = max(look.resolution for look in looks)
+    model = Model(sensor, bands, problem.references, pooling, ~np.isnan(stated[:, 0]), nearness, resolution)
+    fit, variance = _fit(model, looks, alignment, wiring, heard)
+    estimate = _judged(problem, fit, variance, alignment, wiring)
+    return with_scene(estimate, problem, fit, groups) if estimate.solved.any() else estimate
+
+
+def _bearings(looks: list[Look], sensor: Sensor, bands: Bands, alignment: Alignment) -> Bearings:
+    """Return the looks' real vectors, with the levels as recorded but for their unit and their slope over frequency."""
+    near = sensor.near_field(bands.frequencies, np.array([sensor.usual_nearness]))
+    heard = bearings(dominant(looks, sensor, bands, np.exp(alignment.logs) * near), bands, sensor)
+    vectors = heard.vectors * np.exp(alignment.levels(sensor))
+    return replace(heard, vectors=vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, heard: Bearings) -> tuple[Fit, Array]:
+    """Return the fit, and the variance (F, Q) of the detail that has gone into its gross gains."""
+    sensor, bands = model.sensor, model.bands
+    gross = alignment.gross(sensor, bands.frequencies)
+    logs = bands.sums(alignment.logs - gross) / bands.sizes[:, None] + wiring.levels - alignment.levels(sensor)
+    found = sensor.directions(heard.vectors * wiring.signs * np.exp(-wiring.levels))
+    directions = np.where(model.is_stated[:, None], stated_directions(sensor, looks)[0], found)
+    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))))
+    spreads = spreads_for(sensor, is_tonal(looks))
+    fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
+    detail, variance = detail_of(fit)
+    return fitted(model, looks, fit.gross + detail, fit.state, spreads) if detail.any() else fit, variance
+
+
+def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, wiring: Wiring) -> Estimate:
+    """Return the gains as far as they are sound, with the findings."""
+    whole, phases_only = correction_of(fit, is_tonal(fit.looks))
+    logs, errors = _in_bins(fit, whole, variance)
+    misfits = misfits_of(fit, np.exp(logs))
+    solved = (fit.found.averages > 0).any(axis=0)[fit.model.bands.labels]
+    doubt = doubt_on(fit, logs[solved], errors[:, solved], float(np.median(misfits[0][1, solved])))
+    notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
+    if doubt:
+        notes = tuple(note for note in notes if note.code in _LASTING)
+        logs, errors = _in_bins(fit, phases_only, variance)
+        logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity
+        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < _SOUND * np.median(errors[1]):
+            notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
+            return replace(untouched(problem, doubt, misfits), notes=notes)
+        doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')
+    return Estimate(
+        gains=np.exp(logs),
+        phases=logs.imag,
+        solved=solved,
+        source_positions=np.zeros((3, 0)),
+        source_powers=np.zeros((len(logs), 0)),
+        std_level=errors[0],
+        std_phase=errors[1],
+        misfits=misfits,
+        doubts=(doubt,) if doubt else (),
+        is_judged=True,
+        notes=notes,
+    )
+
+
+def _in_bins(fit: Fit, correction: Correction, variance: Array) -> tuple[Array, Array]:
+    """Return the whole complex log gains (F, Q) and their errors (2, F, Q)."""
+    weights = fit.model.bands.interpolation
+    level, phase = weights @ correction.logs
+    return fit.gross + level + 1j * phase, np.sqrt((np.abs(weights) @ correction.errors) ** 2 + variance)

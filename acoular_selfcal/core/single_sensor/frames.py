@@ -1,0 +1,137 @@
+"""Stream a take as short spectra, of the direct sound if asked, a few seconds at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Array
+from ..direct_sound.conditioning import conditioning
+from ..direct_sound.prediction import GAP, fit_predictor, frames_of, samples_of
+from ..direct_sound.reflections import has_reflections
+from ..problem import Problem, Samples, Take
+from ..screening.welch import block_spectra
+
+#: In seconds: the frames of the prediction; blocks short enough to hold one talker; and ones that resolve a room.
+FRAME, _BLOCK, _LONG_BLOCK = 4e-3, 16e-3, 64e-3
+#: In seconds. Each stretch gets its own predictor, since four channels cannot undo the echoes of many talkers at once.
+_STRETCH = 2.5
+#: The past frames that predict, at most and at least, and the frames that each coefficient needs.
+_DEPTH, _LEAST_DEPTH, _FRAMES_PER_PREDICTOR = 32, 8, 5
+#: Bins this near to 0 Hz or to half the rate hold the leakage of negative frequencies.
+_MARGIN = 2
+#: A take of fewer long blocks than this has no time structure to offer.
+_FEWEST_BLOCKS = 8
+
+
+def has_samples(problem: Problem, take: Take) -> bool:
+    """Whether the take's samples are at hand, and enough of them."""
+    if take.samples is None or take.window is None or not problem.sample_freq:
+        return False
+    return take.num_samples >= _FEWEST_BLOCKS * max(_LONG_BLOCK * problem.sample_freq, Blocks(problem, take).size)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The half-overlapping Hann blocks in which a take with samples is analysed."""
+
+    problem: Problem
+    take: Take
+    #: Whether they must resolve the take's own bins.
+    keeps_bins: bool = False
+
+    @property
+    def rate(self) -> float:
+        """The sample rate in Hz."""
+        return self.problem.sample_freq or 0.0
+
+    @cached_property
+    def size(self) -> int:
+        """The samples in a block. It is longer than usual if the band is too low or too narrow for that."""
+        own, (low, high) = len(np.asarray(self.take.window)), self.problem.frequencies[[0, -1]]
+        wanted = max(_BLOCK * self.rate, 4 * _MARGIN * self.rate / max(high - low, self.rate / own))
+        return own if self.keeps_bins else min(own, int(2 ** round(np.log2(wanted))))
+
+    @property
+    def hop(self) -> int:
+        """The samples from one block to the next."""
+        return self.size // 2
+
+    @cached_property
+    def window(self) -> Array:
+        """The window of a block."""
+        return np.hanning(self.size).astype(np.float32)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The numbers of the bins that cover the problem's band."""
+        low, high = np.clip(self.problem.frequencies[[0, -1]] / self.rate * self.size, _MARGIN, self.hop - _MARGIN)
+        return np.arange(round(low), round(high) + 1)
+
+    @property
+    def frequencies(self) -> Array:
+        """The frequencies of those bins."""
+        return self.rows * self.rate / self.size
+
+    @cached_property
+    def nearest(self) -> Array:
+        """The problem's nearest bin to each of them."""
+        known = self.problem.frequencies
+        return np.rint(np.interp(self.frequencies, known, np.arange(len(known)))).astype(int)
+
+    @cached_property
+    def is_heard(self) -> Array:
+        """Whether the screening found sound in each of them."""
+        is_near = np.abs(self.problem.frequencies[self.nearest] - self.frequencies) <= self.rate / self.size / 2
+        return is_near & (True if self.take.usable is None else self.take.usable[self.nearest])
+
+    @property
+    def _samples(self) -> Samples:
+        assert self.take.samples is not None
+        return self.take.samples
+
+    @property
+    def _long(self) -> int:
+        return int(2 ** round(np.log2(_LONG_BLOCK * self.rate)))
+
+    def is_reflective(self) -> bool:
+        """Whether reflections matter."""
+        numbers = np.rint(np.arange(self._long // 2 + 1) * self.size / self._long)
+        heard = np.isin(numbers, self.rows[self.is_heard])
+        return has_reflections(self._samples, np.arange(self.take.csm.shape[1]), self._long, self.rate, heard)
+
+    def spectra(self, lags: Array, is_direct: bool) -> Iterator[Array]:
+        """Yield (blocks, bins, Q), whitened by one filter and with each channel earlier by its (Q) whole samples."""
+        prepared = replace(conditioning(self._samples, len(lags), 0, self._long, 0), lags=lags)
+        length = -(-self.take.num_samples // max(round(self.take.num_samples / self.rate / _STRETCH), 1))
+        for stretch in _stretches(prepared.applied(self._samples(np.arange(len(lags)))), length):
+            pieces = self._direct(stretch) if is_direct else [stretch]
+            for spectra in block_spectra((piece.T for piece in pieces), self.window, self.hop):
+                yield spectra[..., self.rows].swapaxes(1, 2) * prepared.levels
+
+    def _direct(self, stretch: Array) -> Iterable[Array]:
+        """Return what the past does not predict of (Q, samples), as in `direct_sound.prediction`."""
+        size, count = 2 * fft.next_fast_len(round(max(FRAME * self.rate, 8) / 2), real=True), len(stretch)
+        depth = min(int(stretch.shape[1] / (size / GAP) / _FRAMES_PER_PREDICTOR / count), _DEPTH)
+        if depth < _LEAST_DEPTH:
+            return []
+        low, high = (self.frequencies[[0, -1]] / self.rate * size).astype(int)
+        bins = slice(max(low - 1, 0), min(high + 3, size // 2 + 1))
+        frames = list(frames_of([stretch], size, bins))
+        channels = np.tile(np.eye(count, dtype=np.complex64), (len(frames[0]), 1, 1))
+        return samples_of(fit_predictor(frames, channels, depth).residuals(frames), size, bins)
+
+
+def _stretches(pieces: Iterable[Array], length: int) -> Iterator[Array]:
+    """Yield a stream of (channels, samples) pieces in stretches of one length, and then the rest."""
+    held: list[Array] = []
+    for piece in pieces:
+        held.append(piece)
+        while sum(part.shape[1] for part in held) >= length:
+            stretch, rest = np.split(np.concatenate(held, axis=1), [length], axis=1)
+            held = [rest]
+            yield stretch
+    if held:
+        yield np.concatenate(held, axis=1)

@@ -1,0 +1,263 @@
+"""The model of the looks, as rows of a regression.
+
+Look n has the dominant vector ``y ∝ g(f) ∘ (a(u) ∘ ν(f, r) + e(f))``, with the gains g, the ideal pattern a, the near
+field ν, and an additive flaw e. With the current g and ν removed, its components at right angles to a are
+``Bᵀ x = Bᵀ diag(a) δ log g + Bᵀ e``. Their real parts hold the levels and the direction, and their imaginary parts the
+phases and the range. Flaws are smooth over frequency, so that they do not average out over the bands.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import helmert
+
+from ..arrays import Array, ratio
+from ..fit.priors import STATED_RANGE
+from .bands import Bands
+from .dominant import Dominant
+from .priors import INDEX
+from .regression import Rows
+from .sensor import Sensor
+
+#: In Hz: where flaws that grow, alias and fall with frequency have the size of their priors.
+_GROWN, _ALIASED, _FALLEN = 3000.0, 6000.0, 300.0
+#: Correlation lengths, in units of the square root of the band's top frequency.
+_SMOOTH, _WAVY, _DETAILED = 0.5, 0.2, 0.1
+#: The share of a flaw's variance that is the same in all bands.
+_LASTING = 0.6
+#: The share of a flaw's variance that all directions have in common, and which therefore passes for a gain. A pattern
+#: of low order has about this much over a belt of elevations.
+_COMMON = 0.05
+#: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
+_OF_PRESSURE = 2.0
+#: In Hz: the usual corner of a high-pass, below which its scatter changes the level as much as the phase.
+_CORNER = 50.0
+#: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
+_COMMON_ELEVATION = 0.025
+#: The sources' nearness differs between them by this share of what they have in common, and a stated one by this.
+_OWN_NEARNESS, _STATED_NEARNESS = 0.6, 0.1
+#: In nepers and radians: the error below which nothing is trusted, and the width of what is free.
+_FLOOR, _FREE = 2e-4, 1.0
+#: By how much a gain may change over an octave near 0 Hz, beside the near field.
+_STEEP = 0.1
+#: The scatter of gains that are not pooled, from band to band.
+_UNPOOLED = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The point at which the model is linearised."""
+
+    #: Log gains beyond the gross ones, with all that passes for them, (K, Q).
+    logs: Array
+    #: Each look's direction (N, 3), and one over its distance (N).
+    directions: Array
+    nearness: Array
+    #: The variance (N, K) that is added where a look fits far worse than the others.
+    outliers: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What stays the same while the state changes."""
+
+    sensor: Sensor
+    bands: Bands
+    references: tuple[int, ...]
+    pooling: bool
+    #: Which looks have a stated direction (N), and one over their stated distances, or NaN.
+    is_stated: Array
+    stated_nearness: Array
+    #: The coarsest of the looks' resolutions, in Hz.
+    resolution: float
+
+    @cached_property
+    def contrasts(self) -> Array:
+        """Orthonormal columns (Q, Q - 1) without the factor that all channels share."""
+        return helmert(self.sensor.count).T
+
+    @property
+    def expected_nearness(self) -> Array:
+        """One over the distance at which each look is expected, (N)."""
+        return np.where(np.isnan(self.stated_nearness), self.sensor.usual_nearness, self.stated_nearness)
+
+    @cached_property
+    def gain_parts(self) -> dict[int, Array]:
+        """The prior covariance (2, PK, PK) of the gains for a unit of each spread."""
+        centres, top = self.bands.centres, self.bands.frequencies[-1]
+        is_free = ~np.isin(np.arange(self.sensor.count), self.references)
+        each = self.contrasts.T @ (is_free[:, None] * self.contrasts)
+        is_velocity = self.sensor.is_velocity
+        kind = (is_velocity if is_free[is_velocity].all() else ~is_velocity & is_free) @ self.contrasts
+        ones, nothing = np.ones((len(centres),) * 2), np.zeros((len(centres),) * 2)
+        smooth, detailed = self._matern(_SMOOTH), self._matern(_DETAILED)
+        corner = 1 / (_CORNER + 1j * centres)
+        own = {
+            'level': (ones, nothing),
+            'slope': (_square(centres / top - 0.5), nothing),
+            'phase': (nothing, ones),
+            'delay': (nothing, _square(2 * np.pi * centres)),
+            'curve': (smooth, smooth),
+            'detail': (detailed, detailed),
+            'corner': (_square(corner.real), _square(corner.imag)),
+        }
+        between = {'offset': (ones, nothing), 'response': (smooth + ones, smooth + ones)}
+        return {INDEX[name]: _spread_over(each, pair) for name, pair in own.items()} | {
+            INDEX[name]: _spread_over(_square(kind), pair) for name, pair in between.items()
+        }
+
+    @cached_property
+    def fixed_gains(self) -> Array:
+        """The part of the gains' prior that has no spread to choose."""
+        is_free = ~np.isin(np.arange(self.sensor.count), self.references)
+        size = 0.0 if self.pooling else _UNPOOLED**2
+        kernel = size * (np.eye(len(self.bands.centres)) + 1)
+        return _spread_over(self.contrasts.T @ (is_free[:, None] * self.contrasts), (kernel, kernel))
+
+    def gain_prior(self, variances: Array) -> Array:
+        """Return the prior covariance of the gains alone, for the spreads' variances (S)."""
+        return self.fixed_gains + sum(variances[index] * part for index, part in self.gain_parts.items())
+
+    def nearness_slopes(self, nearness: Array) -> Array:
+        """Return the derivative of ``log(1 + 1 / jkr)`` by 1 / r, (N, K)."""
+        return 1 / (nearness[:, None] + 1j * self.sensor.wavenumbers(self.bands.centres))
+
+    @property
+    def nearness_spreads(self) -> tuple[Array, float]:
+        """The width of each look's own nearness (N), and of that common to all, for a unit of their spread."""
+        usual = self.sensor.usual_nearness * (1 if self.sensor.manifold.far_field else 2 * STATED_RANGE)
+        is_open = np.isnan(self.stated_nearness)
+        own = np.where(is_open, _OWN_NEARNESS * usual, _STATED_NEARNESS * self.expected_nearness)
+        return own, float(usual * is_open.mean())
+
+    def common_nearness(self, state: State) -> Array:
+        """Return what a unit of the nearness common to all looks adds to the complex curves, (PK)."""
+        slopes = self.nearness_slopes(state.nearness.mean(keepdims=True))[0]
+        return np.kron(self.sensor.is_velocity @ self.contrasts, slopes)
+
+    def rows(self, state: State, found: Dominant) -> Rows:
+        """Return the regression for the vectors that are `found` with the state's gains and near field removed."""
+        sensor, count = self.sensor, len(self.bands.centres)
+        ideal, across = sensor.pattern(state.directions), sensor.across(state.directions)
+        vectors = like(found.vectors, ideal[:, None])
+        # The flaws must stay out of the levels' slopes, or a larger gain would pay by shrinking them.
+        heard = np.array([np.broadcast_to(ideal[:, None], vectors.shape), vectors.real])
+        slopes = np.einsum('nqj,pnkq,qc->pnjkc', across, heard, self.contrasts, optimize=True)
+        left, curves = (vectors @ across).swapaxes(1, 2), state.logs @ self.contrasts
+        values = np.array([left.real, left.imag]) + (slopes * np.array([curves.real, curves.imag])[:, None, None]).sum(
+            4
+        )
+        radial = self.radial(state)
+        near = radial[..., None] * self.nearness_slopes(state.nearness)[:, None]
+        values[1] += near.imag * (state.nearness - self.expected_nearness)[:, None, None]
+
+        is_heard = found.averages > 0
+        is_turn = np.arange(sensor.count - 1) < sensor.rank - 1
+        own = _diagonal(np.where(is_heard, _FLOOR**2 + state.outliers, 1))[None, :, None] + np.zeros((2, 1, 1, 1, 1))
+        own = own + _levels_only(_FREE**2 * np.outer(~self.is_stated, is_turn)[..., None, None] * np.ones(count))
+        own_parts, shared_parts = self._flaws(state, found, across)
+        own_parts['aim'] = _levels_only(np.outer(self.is_stated, is_turn)[..., None, None] * np.ones(count))
+        own_spread, common_spread = self.nearness_spreads
+        near, common = near * own_spread[:, None, None], self.common_nearness(state) * common_spread
+        own_parts['nearness'] = np.array([_square(near.real), _square(near.imag)])
+        shared_parts['nearness'] = np.array([_square(common.real), _square(common.imag)])
+        smear = self._smear()
+        own = own + _diagonal(smear**2)
+        shared = self.fixed_gains + self._of_velocity(_diagonal(smear**2))
+        if sensor.rank < 3:
+            shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
+            own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))
+            shared = shared + max(_COMMON_ELEVATION, sensor.unseen_share / 3) ** 2 * shared_parts['elevation']
+
+        def flat(part: Array) -> Array:
+            return np.broadcast_to(part, (*values.shape, count)).reshape(2, -1, count, count)
+
+        return Rows(
+            (values * is_heard[:, None]).reshape(2, -1, count),
+            (slopes * is_heard[:, None, :, None]).reshape(2, -1, count, sensor.count - 1),
+            flat(own + _diagonal(np.where(is_heard, 0, _FREE / _FLOOR))[:, None]),
+            shared,
+            {INDEX[name]: flat(part) for name, part in own_parts.items()},
+            self.gain_parts | {INDEX[name]: part for name, part in shared_parts.items()},
+        )
+
+    def radial(self, state: State) -> Array:
+        """Return what a change of all velocity against the pressure adds to each look's components, (N, Q - 1)."""
+        velocity = self.sensor.pattern(state.directions) * self.sensor.is_velocity
+        return np.einsum('nq,nqj->nj', velocity, self.sensor.across(state.directions))
+
+    @cached_property
+    def pattern_kernels(self) -> dict[str, Array]:
+        """The covariance between the bands (K, K) of each kind of flaw of a pattern."""
+        centres, wavy = self.bands.centres, self._matern(_WAVY)
+        lasting = _LASTING + (1 - _LASTING) * self._matern(_SMOOTH)
+        return {
+            'flat': lasting,
+            'growing': _square(centres / _GROWN) * lasting,
+            'wavy': _square(centres / _GROWN) * wavy,
+            'aliased': _square((centres / _ALIASED) ** 3) * wavy,
+            'falling': _square(_FALLEN / np.hypot(centres, _FALLEN / 3)) * (wavy + lasting) / 2,
+        }
+
+    def _flaws(self, state: State, found: Dominant, across: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return the covariances of the flaws: in each row, and in what passes for gains."""
+        sensor, count = self.sensor, len(self.bands.centres)
+        sizes = np.where(sensor.is_velocity, 1, _OF_PRESSURE)
+        each = np.einsum('q,nqj->nj', sizes, across**2)[..., None, None]
+        own = {name: each * kernel for name, kernel in self.pattern_kernels.items()}
+        relative = self.contrasts.T @ (np.where(sensor.is_velocity, sensor.rank, _OF_PRESSURE) * self.contrasts.T).T
+        shared = {name: _COMMON * _spread_over(relative, (one, one)) for name, one in self.pattern_kernels.items()}
+
+        # An eigenvector's variance is λ₁ λ₂ / (λ₁ - λ₂)² over the averages. Echoes that stay coherent in a bin average
+        # out over the bins alone.
+        is_heard = found.averages > 0
+        background = found.impurity * is_heard / sensor.count
+        own['sampling'] = _diagonal(ratio(background * (1 + background), found.averages))[:, None]
+        own['ripple'] = _diagonal(ratio(background * (1 + background), found.bins))[:, None]
+        own['rough'] = np.eye(count)
+        # Other sources add real vectors, so they leave the phases alone.
+        lasting, weights = self.pattern_kernels['flat'], is_heard / (found.impurity + 0.01) ** 2
+        for name, size in (('background', found.impurity * is_heard), ('mixture', found.anisotropy * is_heard)):
+            kernels = _square(size) * (lasting + np.eye(count) / 4)
+            own[name] = np.array([kernels, kernels * 0.05])[:, :, None]
+            typical = ratio((size * weights).sum(axis=0), weights.sum(axis=0))
+            shared[name] = _levels_only(self._of_velocity(_square(typical) * lasting))
+        return own, shared
+
+    def _smear(self) -> Array:
+        """Return the error (K) of bins that are wide for their frequency, whose sound is centred elsewhere."""
+        centres = self.bands.centres
+        steepness = _STEEP + self.sensor.usual_nearness / self.sensor.wavenumbers(centres)
+        return steepness * np.minimum((self.resolution / centres) ** 2, 1)
+
+    def _of_velocity(self, kernel: Array) -> Array:
+        return np.kron(_square(self.sensor.is_velocity @ self.contrasts), kernel)
+
+    def _matern(self, length: float) -> Array:
+        """Return the Matérn 5/2 correlation between the bands, over the square root of frequency."""
+        axis = np.sqrt(self.bands.centres / max(self.bands.frequencies[-1], _GROWN))
+        distances = np.sqrt(5) * np.abs(axis[:, None] - axis) / length
+        return (1 + distances + distances**2 / 3) * np.exp(-distances)
+
+
+def like(vectors: Array, ideal: Array) -> Array:
+    """Return complex unit vectors with the length of the real `ideal` ones, and in phase with those."""
+    turns = np.exp(-1j * np.angle((vectors * ideal).sum(axis=-1, keepdims=True)))
+    return vectors * turns * np.linalg.norm(ideal, axis=-1, keepdims=True)
+
+
+def _square(vectors: Array) -> Array:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _diagonal(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def _levels_only(kernel: Array) -> Array:
+    return np.array([kernel, np.zeros_like(kernel)])
+
+
+def _spread_over(channels: Array, kernels: tuple[Array, Array]) -> Array:
+    return np.array([np.kron(channels, kernel) for kernel in kernels])

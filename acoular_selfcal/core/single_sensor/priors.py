@@ -1,0 +1,71 @@
+"""What is expected of one sensor's gains and patterns, and of the sound field, before any recording.
+
+Each entry is the usual size of one kind of curve, whose shape is in `model`. The data choose the size.
+"""
+
+import numpy as np
+
+from ..arrays import DB_PER_NEPER, Array
+from ..fit import priors
+from ..fit.priors import Spread
+from .regression import Spreads
+from .sensor import Sensor
+
+#: Of the gains, which all go with the sensor's quality. Beside the lines: a smooth curve, and one with five times the
+#: detail, in nepers and radians; and the scatter of the corner of a high-pass, in Hz.
+OF_QUALITY = {
+    'level': priors.LEVEL,
+    'slope': priors.LEVEL_SLOPE,
+    'phase': priors.PHASE,
+    'delay': priors.DELAY,
+    'curve': Spread(0.15 / DB_PER_NEPER, 1.5),
+    'detail': Spread(0.02 / DB_PER_NEPER, 2.0),
+    'corner': Spread(3.0, 1.7),
+}
+#: Pressure and velocity may come from different transducers, or follow another convention: the level of one against
+#: the other, and a curve between them. Both are nothing as a rule, and can be anything.
+OF_KINDS = {'offset': Spread(0.01, 2.0), 'response': Spread(0.003, 2.0)}
+#: Of a pattern's departure from ideal, as a share of the pressure, for the real and the imaginary part: at all
+#: frequencies; growing with frequency, at 3 kHz, as a whole and in waves; and falling with it, at 300 Hz.
+OF_PATTERNS = {
+    'flat': Spread(0.015, 1.2),
+    'growing': Spread(0.02, 1.2),
+    'wavy': Spread(0.007, 1.5),
+    'aliased': Spread(0.003, 1.8),
+    'falling': Spread(0.005, 1.5),
+}
+#: Of the sound field. The first five are factors on what theory gives, see `model`. The error of a stated direction is
+#: in radians, and that of a source's nearness is a share of the usual one.
+OF_FIELD = {
+    'sampling': Spread(1.2, 0.6),
+    'ripple': Spread(0.1, 1.5),
+    'rough': Spread(0.003, 2.5),
+    'background': Spread(0.15, 0.6),
+    'mixture': Spread(0.5, 0.5),
+    'aim': Spread(np.radians(1.5), 1.0),
+    'nearness': Spread(0.7, 0.5),
+    'elevation': Spread(0.006, 1.5),
+}
+ALL = OF_QUALITY | OF_KINDS | OF_PATTERNS | OF_FIELD
+INDEX = {name: index for index, name in enumerate(ALL)}
+#: The standard deviation of the quality, as a logarithm, and that of what all flaws of the patterns have in common.
+QUALITY = float(np.sqrt(priors.ALIKE)) * priors.LEVEL.width
+_PATTERN_QUALITY = 0.8
+#: A steady tone cannot be told from its reflections, which are about half as strong in a room.
+_ROUGH_TONES = Spread(0.1, 1.5)
+
+
+def spreads_for(sensor: Sensor, is_tonal: bool, quality: float | None = None) -> Spreads:
+    """Return the prior of the log spreads, for sensors of any quality or of this one. 0 is usual, and 1 is e times it."""
+    table = ALL | ({'rough': _ROUGH_TONES} if is_tonal else {})
+    table['elevation'] = table['elevation']._replace(usual=max(table['elevation'].usual, sensor.unseen_share / 3))
+    usual, widths = np.array(list(table.values())).T
+    gains, patterns = _marked(OF_QUALITY) * QUALITY, _marked(OF_PATTERNS) * _PATTERN_QUALITY
+    covariance = np.diag(widths**2 - gains**2 - patterns**2) + np.outer(patterns, patterns)
+    if quality is None:
+        return Spreads(np.log(usual), np.linalg.inv(covariance + np.outer(gains, gains)))
+    return Spreads(np.log(usual) + quality * _marked(OF_QUALITY), np.linalg.inv(covariance))
+
+
+def _marked(table: dict[str, Spread]) -> Array:
+    return np.array([name in table for name in ALL], float)

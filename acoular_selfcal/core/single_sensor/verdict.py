@@ -1,0 +1,197 @@
+"""What speaks against one sensor's correction, and what its owner should know beside it."""
+
+import numpy as np
+
+from ..arrays import DB_PER_NEPER, Array
+from ..findings import Finding, channel_list
+from ..problem import Problem
+from ..verdict.withholding import too_uncertain
+from .alignment import Alignment
+from .dominant import bearings
+from .fit import Fit
+from .grouping import MIXED
+from .looks import Look, in_takes
+from .priors import INDEX
+from .wiring import misaimed
+
+#: With fewer bins than this in a look, its reflections do not average out over frequency.
+_FEWEST_BINS = 12
+#: The share of the coherences beyond which the looks are not those of a vector sensor, as for arrays.
+_POOR_FIT = 0.3
+#: In radians: a stated direction that is further off is a mistake, and no tolerance.
+_MISAIMED = np.radians(15)
+#: A look is drowned if the rest has this many times the power of its source.
+_DROWNED = 1.0
+#: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
+_OPEN_LEVEL = 1 / DB_PER_NEPER
+#: In dB: the velocity against the pressure if a recording of one convention is given as another.
+_CONVENTIONS = {
+    10 * np.log10(2): 'FuMa (W X Y Z) is given as AmbiX (W Y Z X)',
+    10 * np.log10(3): 'N3D is given as SN3D, which AmbiX has',
+    -10 * np.log10(2): 'AmbiX (W Y Z X) is given as FuMa (W X Y Z)',
+}
+#: In dB: how near the level must be to one of those, and how well the velocity channels must agree on it, beyond errors.
+_AS_CONVENTION = 0.8
+#: Whole samples are named if the delays that remain are at most this share of the least of them.
+_WHOLE = 0.3
+_MORE_DIRECTIONS = 'Record one source at a time from four or more directions'
+
+
+def is_tonal(looks: list[Look]) -> bool:
+    """Whether the looks hold only a few bins each."""
+    return bool(np.median([np.count_nonzero(look.averages) for look in looks]) < _FEWEST_BINS)
+
+
+def wrong_unit(alignment: Alignment) -> Finding | None:
+    """Return the finding on velocity that is about ρc too strong or too weak."""
+    if alignment.unit == 1:
+        return None
+    size, unit = DB_PER_NEPER * alignment.balance, 'Pa' if alignment.unit > 1 else 'm/s'
+    text = (
+        f'The velocity is {abs(size):.0f} dB {"stronger" if size > 0 else "weaker"} than the pressure allows, which is '
+        f"about the impedance of air. The recording has it in {unit}: state velocity_unit='{unit}'."
+    )
+    return Finding('velocity_unit', text)
+
+
+def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: float) -> Finding | None:
+    """Return the first reason against the complex log gains (F, Q) with the errors (2, F, Q), if there is one."""
+    sensor, is_stated = fit.model.sensor, fit.model.is_stated
+    heard = bearings(fit.found, fit.model.bands, sensor)
+    is_clear = (heard.mixture < MIXED) & (heard.impurity < _DROWNED)
+    is_alone = is_clear.sum() < 2 and not (is_clear & is_stated).any()
+    unsure = too_uncertain(logs, errors)
+    if is_tonal(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
+        text = (
+            'The sound fills only a few bins, in which one sensor cannot tell a reflection from a gain. Record '
+            'broadband noise, or the same tones from four or more directions.'
+        )
+        return Finding('tones', text)
+    if (is_alone or unsure or misfit > _POOR_FIT) and is_clear.mean() < 0.5:
+        return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
+    if (angles := _aiming_errors(fit) * is_clear).max() > _MISAIMED:
+        wrong = np.flatnonzero(angles > _MISAIMED)
+        cause, remedy = misaimed([fit.looks[n] for n in wrong], angles[wrong])
+        return Finding('stated_directions', f'T{cause[1:]}. {remedy}')
+    if misfit > _POOR_FIT:
+        text = (
+            f'The sources leave {misfit:.0%} of the cross-spectra unexplained. Check that the channels are those of '
+            'one vector sensor, or keep to the band in which its patterns hold.'
+        )
+        return Finding('poor_fit', text)
+    if is_alone:
+        text = (
+            'The sound comes from one direction only, and other levels would merely move that direction. '
+            f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
+        )
+        return Finding('too_few_directions', text)
+    return unsure
+
+
+def _unclear(mixture: float, impurity: float) -> Finding:
+    if mixture < MIXED:
+        text = (
+            f'No source stands out: diffuse sound and noise have {impurity:.1f} times the power of the strongest. '
+            'Bring a source closer to the sensor, or play it louder.'
+        )
+        return Finding('diffuse_sound', text)
+    text = (
+        f'Several sources or strong echoes arrive at once, with {impurity:.0%} of the power of the strongest, and one '
+        f'sensor cannot part them. {_MORE_DIRECTIONS}.'
+    )
+    return Finding('too_many_sources', text)
+
+
+def _heights(fit: Fit) -> str:
+    return ' at different heights' * (fit.model.sensor.rank == 3)
+
+
+def _aiming_errors(fit: Fit) -> Array:
+    """Return the posterior mean of each stated direction's error in radians, (N)."""
+    regression, index = fit.regression, INDEX['aim']
+    turns = regression.variances[index] * (regression.rows.own_parts[index][0, :, 0] * regression.alpha[0]).sum(axis=1)
+    return np.linalg.norm(turns.reshape(len(fit.looks), -1), axis=1)
+
+
+def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, errors: Array) -> list[Finding]:
+    """Return the notes on the complex log gains (F, Q) with the errors (2, F, Q)."""
+    notes = [
+        wrong_unit(alignment),
+        _converters(problem, alignment, logs),
+        _convention(fit, logs.real - fit.gross.real, errors[0]),
+        _open_levels(fit, errors[0]),
+        _unused_sources(problem, fit),
+    ]
+    if len(fit.looks) == 1:
+        text = "With a single direction, the flaws of the sensor's patterns there pass for gains. Add other directions."
+        notes.append(Finding('single_source', text))
+    if fit.model.sensor.rank < 3:
+        text = (
+            'The sources were taken to stand near the plane of the velocity axes. If all stood 20° off it, the velocity '
+            'is raised by 0.5 dB too much. Keep the sources in that plane, or state their directions.'
+        )
+        notes.append(Finding('elevation_held', text))
+    if any(look.is_direct for look in fit.looks):
+        notes.append(
+            Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
+        )
+    return [note for note in notes if note]
+
+
+def _converters(problem: Problem, alignment: Alignment, logs: Array) -> Finding | None:
+    if not alignment.delays.any() or not problem.sample_freq:
+        return None
+    late = -np.polyfit(problem.frequencies, logs.imag, 1)[0] / (2 * np.pi) * problem.sample_freq
+    whole = np.rint(alignment.delays * problem.sample_freq)
+    whole -= np.sort(whole)[(len(whole) - 1) // 2]
+    if np.std(late - whole) > _WHOLE * np.abs(whole[whole != 0]).min() / 2:
+        return None
+    parts = [
+        f'{channel_list(np.flatnonzero(whole == size))} by {abs(size):.0f} sample{"s" * (abs(size) > 1)} '
+        + ('late' if size > 0 else 'early')
+        for size in np.unique(whole[whole != 0])
+    ]
+    return Finding('converter_delays', f'The converters are out of step: {"; ".join(parts)}. The gains correct this.')
+
+
+def _convention(fit: Fit, levels: Array, errors: Array) -> Finding | None:
+    sensor = fit.model.sensor
+    if sensor.count != 4 or sensor.rank != 3 or sensor.is_velocity.all():
+        return None
+    best = np.argsort(errors.max(axis=1))[: max(len(errors) // 2, 1)]
+    levels, errors = (DB_PER_NEPER * np.median(part[best], axis=0) for part in (levels, errors))
+    excess = levels[sensor.is_velocity] - levels[sensor.pivot]
+    size = min(_CONVENTIONS, key=lambda one: abs(one - excess.mean()))
+    if (np.abs(excess - size) > 2 * _AS_CONVENTION + errors[sensor.is_velocity]).any():
+        return None
+    if abs(excess.mean() - size) > _AS_CONVENTION + min(errors[sensor.pivot], _AS_CONVENTION):
+        return None
+    text = (
+        f'All velocity channels are {excess.mean():+.1f} dB against the pressure, as when {_CONVENTIONS[size]}. '
+        'Gains repair levels, but not the order of the axes: check the convention.'
+    )
+    return Finding('ambisonics_convention', text)
+
+
+def _open_levels(fit: Fit, errors: Array) -> Finding | None:
+    typical = np.median(errors, axis=0)
+    channels = np.flatnonzero((typical > _OPEN_LEVEL) & fit.model.sensor.is_velocity)
+    if not len(channels):
+        return None
+    text = (
+        f'The level of {channel_list(channels)} stays uncertain by up to {DB_PER_NEPER * typical.max():.1f} dB. '
+        'Add sources along and between those axes, or state their directions.'
+    )
+    return Finding('too_few_directions', text)
+
+
+def _unused_sources(problem: Problem, fit: Fit) -> Finding | None:
+    used = [take for look in fit.looks if look.stated is not None for take in look.takes]
+    short = {number for number, take in enumerate(problem.takes) if used.count(number) < take.known_sources.shape[1]}
+    if not short:
+        return None
+    text = (
+        f'Not all stated sources{in_takes(short)} are ever heard alone, and the directions of those were not used. '
+        'Record one source in each take.'
+    )
+    return Finding('stated_directions', text)
