@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array, ratio
 from ..limits import ORDINARY_DELAY
 from .arrivals import CLEAR, Arrivals, peaks_of
-from .groups import is_acoustic, keeps_echoes, tight_groups
+from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
@@ -177,7 +177,8 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     if recording.levels.is_velocity[moved].all() and abs(step.size) > ORDINARY_DELAY:
         return False
     sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
-    if not all(side.any() for side in sides):
+    across = lies_across(recording, arrivals, moved)
+    if not all(side.any() and across[side].mean() < 0.5 for side in sides):
         return False
     if min(side.sum() for side in sides) < 2 * _FOR_A_LEVEL:
         # So few excerpts may have picked the peak of another source. Then the old peak is still there.

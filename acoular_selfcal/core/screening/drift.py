@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..findings import Finding
 from .arrivals import Arrivals
-from .groups import is_acoustic, keeps_echoes, tight_groups, within
+from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups, within
 from .movement import least_movement
 from .recording import Recording
 
@@ -32,6 +32,8 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
     if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:
+        return None
+    if lies_across(recording, arrivals, measured[np.abs(totals) >= np.abs(totals).max() / 2]).mean() > 1 - _MOST:
         return None
     gained = [abs(np.median(totals[group]) - np.median(totals[groups[0]])) for group in groups[1:]]
     sizes = '; '.join(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import Array, power
+from ..arrays import Array, power, ratio
 from .arrivals import Arrivals, peaks_of
 from .recording import Recording
 
@@ -11,6 +11,8 @@ from .recording import Recording
 _TIGHT = 0.04
 #: The least squared coherence that echoes must hold to show anything.
 _ECHOIC = 0.01
+#: A velocity channel with less than this share of its sensor's direct sound is within 18° of lying across it.
+_ALONG = 0.1
 
 
 def split(values: Array, gap: float) -> list[Array]:
@@ -58,6 +60,21 @@ def is_acoustic(recording: Recording, channels: Array, lags: Array, groups: list
     """Whether a source in another direction would change the lags like this."""
     positions = recording.sensors.positions[:, channels]
     return np.ptp(lags) <= 2 * recording.travel and could_be_a_wave(lags, positions, groups)
+
+
+def lies_across(recording: Recording, arrivals: Arrivals, channels: Array) -> Array:
+    """Mark the excerpts (S) in which all the channels measure velocity across the direct sound.
+
+    Their lags are then those of an echo or of a flaw of the pattern, and change with the source.
+    """
+    is_velocity = recording.levels.is_velocity
+    if not is_velocity[channels].all():
+        return np.zeros(len(arrivals.starts), bool)
+    # Excerpts are levelled channel by channel.
+    sizes = (recording.levels.high - recording.levels.low).mean(axis=0) / recording.sensors.sensitivity
+    shares = ratio(arrivals.powers, arrivals.powers[:, [arrivals.reference]].astype(float))
+    direct = np.median(shares, axis=2) * (sizes * arrivals.each.heights) ** 2 * is_velocity
+    return (direct < _ALONG * direct @ (recording.sensors.distances == 0))[:, channels].all(axis=1)
 
 
 def keeps_echoes(arrivals: Arrivals, sides: list[Array], channels: Array) -> bool:

@@ -69,8 +69,8 @@ def find_bursts(recording: Recording, spoilt: Array) -> list[Spoilt]:
             # A velocity channel that hears little may hear as much as any other once a source lies on its axis.
             units = recording.sensors.sensitivity[is_velocity]
             relative[:, is_velocity] = ratio(values[:, is_velocity], (usual[is_velocity] / units).max() * units)
-        # Wind may reach several microphones at once.
-        others = np.sort(relative, axis=1)[:, -2 - recording.count // 4]
+        # Wind may reach several microphones at once. In one vector sensor, sound may reach only two channels.
+        others = np.sort(relative, axis=1)[:, -2 - recording.count // 4 * bool(recording.travel)]
         floor = np.quantile(relative, 0.25, axis=0)
         over = ratio(relative, np.maximum(maximum_filter1d(others, _reach(recording))[:, None], floor))
         loud = (over > _STANDS_OUT) & ~spoilt

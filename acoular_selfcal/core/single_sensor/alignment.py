@@ -20,12 +20,12 @@ from .sensor import Sensor
 
 #: ρc of air in Pa s/m, and the factor within which a ratio of velocity to pressure is taken for it: 15 dB.
 IMPEDANCE, _NEAR_IMPEDANCE = 413.0, 5.6
-#: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 25°.
+#: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 45°.
 #: The fit finds smaller ones.
-_WORTH_A_DELAY = 1.15
+_WORTH_A_DELAY = 1.5
 #: The peak must also be this many times what random phases give, and hold this share of the sound. What a channel
 #: hears below that share may be the flaws of its pattern alone.
-_BEYOND_CHANCE, _LEAST_SHARE = 3.5, 0.015
+_BEYOND_CHANCE, _LEAST_SHARE = 3.5, 0.025
 #: Trial delays per period of the highest frequency.
 _STEPS = 32
 

@@ -14,12 +14,17 @@ from .bands import Bands
 from .looks import Look
 from .sensor import Sensor
 
-#: The limits of the pressure's σ over a velocity channel's: from somewhat noisier velocity to a diffuse field.
-_BACKGROUNDS = (0.5, 3.0)
+#: The limits of the pressure's σ over a velocity channel's: from somewhat noisier velocity to a little beyond
+#: a diffuse field.
+_BACKGROUNDS = (0.5, 4.0)
+#: The share of that ratio which all looks have in common.
+_SHARED = 0.75
 #: Each round takes the error of that ratio down by about the background's share.
 _ROUNDS = 3
 #: A bin counts with at most this many times the median power of its band, so that no tone stands for the band.
 _LOUDEST = 4.0
+#: In nepers: the step of the differences that give the vectors' response to a level.
+_PROBE = 0.05
 #: Beyond this share, the strongest source is lost in the rest.
 _LOST = 30.0
 
@@ -33,6 +38,10 @@ class Dominant:
     #: The power of all other sound over that of the source, and of the part that is neither diffuse nor noise, (N, K).
     impurity: Array
     anisotropy: Array
+    #: How much more than a lone source's the vector is moved by a flaw, ``(λ₁ + λ₂) / (λ₁ - λ₂)`` above the least λ.
+    sensitivity: Array
+    #: The covariances themselves, (N, K, Q, Q).
+    csm: Array
     #: Independent averages (N, K), and the independent bins among them. Zero where a look has no sound.
     averages: Array
     bins: Array
@@ -61,15 +70,30 @@ def dominant(looks: list[Look], sensor: Sensor, bands: Bands, gains: Array) -> D
     bins = ratio(bands.sums(shares, 1) ** 2, bands.sums(shares**2, 1))
     each = ratio(bands.sums(shares * averages, 1), bands.sums(shares, 1))
     bins = np.where(bins > 0, np.maximum(bins / overlap, 1), 0)
-    vectors, impurity, uneven = principal(bands.sums(csm * weights[..., None, None], 1), sensor)
+    csm = bands.sums(csm * weights[..., None, None], 1)
+    vectors, impurity, uneven, sensitivity = _principal(csm, sensor)
     # Sampling alone makes a background this uneven.
     uneven = np.sqrt((uneven**2 - ratio(impurity**2, each * bins)).clip(0))
     is_heard = impurity < _LOST
-    return Dominant(vectors, impurity, uneven, each * bins * is_heard, bins * is_heard)
+    return Dominant(vectors, impurity, uneven, sensitivity, csm, each * bins * is_heard, bins * is_heard)
 
 
-def principal(csm: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
-    """Return the unit x of (..., Q, Q) covariances, and the background's power and unevenness over the source's."""
+def feedback(found: Dominant, sensor: Sensor) -> Array:
+    """Return how much more than in proportion the vectors move with each channel's log level, (Q, N, K, Q).
+
+    The background is taken as alike in all velocity channels, so a wrong level passes a part of it to the source.
+    """
+    factors = np.exp(_PROBE * np.eye(sensor.count))[:, None, None]
+    moved, expected = _principal(remove_gains(found.csm, factors), sensor)[0], found.vectors / factors
+    expected /= np.linalg.norm(expected, axis=-1, keepdims=True)
+    moved *= np.exp(1j * np.angle(np.vecdot(moved, expected)))[..., None]
+    slopes = (expected - moved) / _PROBE
+    # Where two sources are equally strong, the vector jumps.
+    return slopes / np.maximum(np.linalg.norm(slopes, axis=-1, keepdims=True), 1)
+
+
+def _principal(csm: Array, sensor: Sensor) -> tuple[Array, ...]:
+    """Return the unit x of (..., N, K, Q, Q) covariances, and their impurity, anisotropy and sensitivity."""
     csm = ratio(csm, diagonals(csm).sum(axis=-1)[..., None, None])
     kinds = np.array([~sensor.is_velocity, sensor.is_velocity], float)
     shape = np.full(csm.shape[:-2], np.sqrt(np.prod(_BACKGROUNDS)))
@@ -82,12 +106,21 @@ def principal(csm: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
         seen = (power(rest) @ values[..., :-1, None])[..., 0] @ kinds.T
         pressure = gram[..., 1, 1] * seen[..., 0] - gram[..., 0, 1] * seen[..., 1]
         velocity = gram[..., 0, 0] * seen[..., 1] - gram[..., 0, 1] * seen[..., 0]
-        shape = np.clip(shape * np.where(velocity > 0, ratio(pressure, velocity), np.inf), *_BACKGROUNDS)
+        pressure = pressure * shape
+        # The looks share one room and one sensor's noise. An uneven background misleads each alone, but less so all.
+        total = (pressure + velocity).clip(0)
+        pressure, velocity = (
+            (1 - _SHARED) * part + _SHARED * part.mean(axis=-2, keepdims=True)
+            for part in (ratio(pressure, total), ratio(velocity, total))
+        )
+        shape = np.clip(np.where(velocity > 0, ratio(pressure, velocity), np.inf), *_BACKGROUNDS)
     source = vectors[..., -1] * roots
     lengths = power(source).sum(axis=-1)
     strength = np.maximum((values[..., -1] - values[..., :-1].mean(axis=-1)) * lengths, 1 / (1 + 2 * _LOST))
     uneven = np.sqrt(sensor.count * values[..., :-1].var(axis=-1)) * lengths / strength
-    return source / np.sqrt(lengths)[..., None], (1 / strength - 1).clip(0), uneven
+    first, second = (values[..., place] - values[..., 0] for place in (-1, -2))
+    sensitivity = ratio(first + second, first - second).clip(1, _LOST)
+    return source / np.sqrt(lengths)[..., None], (1 / strength - 1).clip(0), uneven, sensitivity
 
 
 def bearings(found: Dominant, bands: Bands, sensor: Sensor) -> Bearings:

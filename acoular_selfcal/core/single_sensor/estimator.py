@@ -21,11 +21,10 @@ from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of
-from .verdict import doubt_on, is_tonal, notes_on, wrong_unit
+from .verdict import DIVERGED, doubt_on, is_tonal, notes_on, wrong_unit
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
-_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 #: The doubts that concern the levels alone: any mixture of plane waves has its velocity in phase with its pressure.
 _OF_LEVELS = ('too_few_directions', 'too_many_sources', 'too_uncertain')
 #: Phases are kept beside such a doubt if they are this many times their errors.
@@ -41,7 +40,7 @@ def fit_single_sensor(
     try:
         return _estimate(problem, pooling, start, direct_sound)
     except np.linalg.LinAlgError:
-        return untouched(problem, _DIVERGED)
+        return untouched(problem, DIVERGED)
 
 
 def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_sound: bool | None) -> Estimate:
@@ -105,7 +104,7 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
     logs, errors = _in_bins(fit, whole, variance)
     misfits = misfits_of(fit, np.exp(logs))
     solved = (fit.found.averages > 0).any(axis=0)[fit.model.bands.labels]
-    doubt = doubt_on(fit, logs[solved], errors[:, solved], float(np.median(misfits[0][1, solved])))
+    doubt = doubt_on(fit, logs[solved], errors[:, solved], misfits[0][1, solved])
     notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
     if doubt:
         notes = tuple(note for note in notes if note.code in _LASTING)

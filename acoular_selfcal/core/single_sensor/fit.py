@@ -12,7 +12,7 @@ from .priors import INDEX
 from .regression import Regression, Spreads
 
 #: The steps end when none changes a gain by more than this share of its error, or after so many.
-_SETTLED, _MOST_STEPS = 0.1, 12
+_SETTLED, _MOST_STEPS = 0.15, 14
 #: In nepers and radians: the longest step, within which the linear model holds.
 _LONGEST_STEP = 0.5
 #: Steps of the spreads after each of the gains, and the step from which outliers are looked for.
@@ -32,6 +32,8 @@ class Fit:
     state: State
     found: Dominant
     regression: Regression
+    #: The RMS of the step that is left, over its error.
+    unsettled: float = 0.0
 
     def spread(self, name: str) -> float:
         """Return the size that the data chose for one kind of curve."""
@@ -46,18 +48,23 @@ def transfer(model: Model, gross: Array, state: State) -> Array:
 
 def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads: Spreads) -> Fit:
     """Return the fit that is reached from the state."""
-    logs = spreads.centres
+    logs, last, share = spreads.centres, np.zeros_like(state.logs), 1.0
     for number in range(_MOST_STEPS):
         found = dominant(looks, model.sensor, model.bands, transfer(model, gross, state))
         regression = Regression(model.rows(state, found), spreads, logs).climbed(_SPREAD_STEPS)
         fit = Fit(model, looks, gross, state, found, regression)
         state, size = _stepped(fit)
+        step = state.logs - fit.state.logs
+        # A step that undoes most of the last one has overshot.
+        share *= 0.5 if np.vdot(step, last).real < -np.vdot(last, last).real / 2 else 1
+        last = share * step
+        state = replace(state, logs=fit.state.logs + last)
         if number >= _FIRST_JUDGED:
             state = replace(state, outliers=_outliers(fit))
         if size < _SETTLED and number > _FIRST_JUDGED and np.abs(regression.logs - logs).max() < 1:
             break
         logs = regression.logs
-    return fit
+    return replace(fit, unsettled=size)
 
 
 def _stepped(fit: Fit) -> tuple[State, float]:

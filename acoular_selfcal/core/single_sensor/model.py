@@ -15,7 +15,7 @@ from scipy.linalg import helmert
 from ..arrays import Array, ratio
 from ..fit.priors import STATED_RANGE
 from .bands import Bands
-from .dominant import Dominant
+from .dominant import Dominant, feedback
 from .priors import INDEX
 from .regression import Rows
 from .sensor import Sensor
@@ -28,13 +28,17 @@ _SMOOTH, _WAVY, _DETAILED = 0.5, 0.2, 0.1
 _LASTING = 0.6
 #: The share of a flaw's variance that all directions have in common, and which therefore passes for a gain. A pattern
 #: of low order has about this much over a belt of elevations.
-_COMMON = 0.05
+_COMMON = 0.06
+#: As a gain it is the larger the less a channel hears, but only down to this mean square: the flaw's slope is limited.
+_SELDOM = 0.08
 #: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
 _OF_PRESSURE = 2.0
 #: In Hz: the usual corner of a high-pass, below which its scatter changes the level as much as the phase.
 _CORNER = 50.0
 #: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
 _COMMON_ELEVATION = 0.025
+#: Early echoes come from near the source's side, and lower every look's velocity by about this share of its background.
+_COMMON_BACKGROUND = 0.12
 #: The sources' nearness differs between them by this share of what they have in common, and a stated one by this.
 _OWN_NEARNESS, _STATED_NEARNESS = 0.6, 0.1
 #: In nepers and radians: the error below which nothing is trusted, and the width of what is free.
@@ -140,10 +144,14 @@ class Model:
         """Return the regression for the vectors that are `found` with the state's gains and near field removed."""
         sensor, count = self.sensor, len(self.bands.centres)
         ideal, across = sensor.pattern(state.directions), sensor.across(state.directions)
-        vectors = like(found.vectors, ideal[:, None])
+        # As long as the ideal pattern, and in phase with it.
+        scale = np.exp(-1j * np.angle(found.vectors @ ideal[..., None])) * np.linalg.norm(ideal, axis=1)[:, None, None]
+        vectors = found.vectors * scale
         # The flaws must stay out of the levels' slopes, or a larger gain would pay by shrinking them.
         heard = np.array([np.broadcast_to(ideal[:, None], vectors.shape), vectors.real])
         slopes = np.einsum('nqj,pnkq,qc->pnjkc', across, heard, self.contrasts, optimize=True)
+        extra = (feedback(found, sensor) * scale).real
+        slopes[0] += np.einsum('nqj,lnkq,lc->njkc', across, extra, self.contrasts, optimize=True)
         left, curves = (vectors @ across).swapaxes(1, 2), state.logs @ self.contrasts
         values = np.array([left.real, left.imag]) + (slopes * np.array([curves.real, curves.imag])[:, None, None]).sum(
             4
@@ -165,6 +173,7 @@ class Model:
         smear = self._smear()
         own = own + _diagonal(smear**2)
         shared = self.fixed_gains + self._of_velocity(_diagonal(smear**2))
+        shared = shared + _COMMON_BACKGROUND**2 * shared_parts['background']
         if sensor.rank < 3:
             shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
             own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))
@@ -205,8 +214,10 @@ class Model:
         sensor, count = self.sensor, len(self.bands.centres)
         sizes = np.where(sensor.is_velocity, 1, _OF_PRESSURE)
         each = np.einsum('q,nqj->nj', sizes, across**2)[..., None, None]
+        each = each * _square(np.where(found.averages > 0, found.sensitivity, 1))[:, None]
         own = {name: each * kernel for name, kernel in self.pattern_kernels.items()}
-        relative = self.contrasts.T @ (np.where(sensor.is_velocity, sensor.rank, _OF_PRESSURE) * self.contrasts.T).T
+        heard = (sensor.pattern(state.directions) ** 2).mean(axis=0)
+        relative = self.contrasts.T * (sizes / (heard + _SELDOM)) @ self.contrasts
         shared = {name: _COMMON * _spread_over(relative, (one, one)) for name, one in self.pattern_kernels.items()}
 
         # An eigenvector's variance is λ₁ λ₂ / (λ₁ - λ₂)² over the averages. Echoes that stay coherent in a bin average
@@ -239,12 +250,6 @@ class Model:
         axis = np.sqrt(self.bands.centres / max(self.bands.frequencies[-1], _GROWN))
         distances = np.sqrt(5) * np.abs(axis[:, None] - axis) / length
         return (1 + distances + distances**2 / 3) * np.exp(-distances)
-
-
-def like(vectors: Array, ideal: Array) -> Array:
-    """Return complex unit vectors with the length of the real `ideal` ones, and in phase with those."""
-    turns = np.exp(-1j * np.angle((vectors * ideal).sum(axis=-1, keepdims=True)))
-    return vectors * turns * np.linalg.norm(ideal, axis=-1, keepdims=True)
 
 
 def _square(vectors: Array) -> Array:

@@ -28,8 +28,8 @@ OF_KINDS = {'offset': Spread(0.01, 2.0), 'response': Spread(0.003, 2.0)}
 #: Of a pattern's departure from ideal, as a share of the pressure, for the real and the imaginary part: at all
 #: frequencies; growing with frequency, at 3 kHz, as a whole and in waves; and falling with it, at 300 Hz.
 OF_PATTERNS = {
-    'flat': Spread(0.015, 1.2),
-    'growing': Spread(0.02, 1.2),
+    'flat': Spread(0.02, 1.2),
+    'growing': Spread(0.03, 1.2),
     'wavy': Spread(0.007, 1.5),
     'aliased': Spread(0.003, 1.8),
     'falling': Spread(0.005, 1.5),

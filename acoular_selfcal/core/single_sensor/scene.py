@@ -74,21 +74,24 @@ def _excess(fit: Fit) -> Array:
 
 
 def misfits_of(fit: Fit, gains: Array) -> tuple[Array, Array]:
-    """Return the share of the looks' squared coherences that neither their sources nor sampling explain.
+    """Return the share of the looks' squared cross-spectra that neither their sources nor sampling explain.
 
-    As in `fit.misfit`, it is without the (F, Q) gains and with them, per bin (2, F) and per channel (2, Q).
+    As in `fit.misfit`, it is without the (F, Q) gains and with them, per bin (2, F) and per channel (2, Q). All
+    channels share one scale, since a coherence would magnify the flaws of a channel that lies across the sound.
     """
     sensor, frequencies = fit.model.sensor, fit.model.bands.frequencies
     waves = sensor.pattern(fit.state.directions)[:, None] * sensor.near_field(frequencies, fit.state.nearness)
     left, total = np.zeros((2, *gains.shape)), np.zeros(gains.shape)
     for look, plain in zip(fit.looks, waves, strict=True):
-        scale = np.sqrt(ratio(1.0 * (look.averages > 0)[:, None], diagonals(look.csm)))
+        levels = diagonals(look.csm) / power(gains)
+        levels = ratio(levels, levels.sum(axis=1, keepdims=True)) * (look.averages > 0)[:, None]
+        scale = np.sqrt(ratio(levels, diagonals(look.csm)))
         scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(sensor.count))
+        chance = ratio(levels[:, :, None] * levels[:, None] * (scale > 0) - power(look.csm * scale), look.averages[:, None, None])
         measured = look.csm * scale
         for own, wave in zip(left, (plain, plain * gains), strict=True):
             model = wave[:, :, None] * wave.conj()[:, None] * scale
             multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
-            chance = ratio((1 - power(measured)) * (scale > 0), look.averages[:, None, None])
             own += (power(measured - multiple[:, None, None] * model) - chance).sum(axis=2)
         total += power(measured).sum(axis=2)
     per_bin = np.where(total.any(axis=1), ratio(left.sum(axis=2), total.sum(axis=1)), 1)

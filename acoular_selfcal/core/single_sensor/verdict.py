@@ -18,6 +18,10 @@ from .wiring import misaimed
 _FEWEST_BINS = 12
 #: The share of the coherences beyond which the looks are not those of a vector sensor, as for arrays.
 _POOR_FIT = 0.3
+#: Patterns fail at high frequencies, where the error bars say so. A result is judged by this share of its bins.
+_BEST_BINS = 0.25
+#: In nepers and radians: half the errors at which a calibration is of no use.
+_WORTH_KNOWING = (0.75 / DB_PER_NEPER, np.radians(6))
 #: In radians: a stated direction that is further off is a mistake, and no tolerance.
 _MISAIMED = np.radians(15)
 #: A look is drowned if the rest has this many times the power of its source.
@@ -34,6 +38,9 @@ _CONVENTIONS = {
 _AS_CONVENTION = 0.8
 #: Whole samples are named if the delays that remain are at most this share of the least of them.
 _WHOLE = 0.3
+#: A fit has not converged if its next step would be this many times its errors.
+_UNSETTLED = 1.5
+DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 _MORE_DIRECTIONS = 'Record one source at a time from four or more directions'
 
 
@@ -54,34 +61,40 @@ def wrong_unit(alignment: Alignment) -> Finding | None:
     return Finding('velocity_unit', text)
 
 
-def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: float) -> Finding | None:
-    """Return the first reason against the complex log gains (F, Q) with the errors (2, F, Q), if there is one."""
+def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | None:
+    """Return the first reason against the complex log gains (F, Q), given their errors (2, F, Q) and misfit (F)."""
     sensor, is_stated = fit.model.sensor, fit.model.is_stated
     heard = bearings(fit.found, fit.model.bands, sensor)
     is_clear = (heard.mixture < MIXED) & (heard.impurity < _DROWNED)
     is_alone = is_clear.sum() < 2 and not (is_clear & is_stated).any()
-    unsure = too_uncertain(logs, errors)
+    unsure, is_poor = too_uncertain(logs, errors), np.quantile(misfit, _BEST_BINS) > _POOR_FIT
+    typical = np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1)
+    if is_clear.sum() > sensor.rank and (typical < _WORTH_KNOWING).all():
+        # More directions than unknown levels have shown that the gains are no further off than the patterns.
+        unsure = None
     if is_tonal(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
         text = (
             'The sound fills only a few bins, in which one sensor cannot tell a reflection from a gain. Record '
             'broadband noise, or the same tones from four or more directions.'
         )
         return Finding('tones', text)
-    if (is_alone or unsure or misfit > _POOR_FIT) and is_clear.mean() < 0.5:
+    if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
         return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
     if (angles := _aiming_errors(fit) * is_clear).max() > _MISAIMED:
         wrong = np.flatnonzero(angles > _MISAIMED)
         cause, remedy = misaimed([fit.looks[n] for n in wrong], angles[wrong])
         return Finding('stated_directions', f'T{cause[1:]}. {remedy}')
-    if misfit > _POOR_FIT:
+    if is_poor and not is_alone:
         text = (
-            f'The sources leave {misfit:.0%} of the cross-spectra unexplained. Check that the channels are those of '
+            f'The sources leave {np.median(misfit):.0%} of the cross-spectra unexplained. Check that the channels are those of '
             'one vector sensor, or keep to the band in which its patterns hold.'
         )
         return Finding('poor_fit', text)
+    if fit.unsettled > _UNSETTLED and not is_alone:
+        return DIVERGED
     if is_alone:
         text = (
-            'The sound comes from one direction only, and other levels would merely move that direction. '
+            'Only one direction is heard alone, and other levels would merely move that direction. '
             f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
         )
         return Finding('too_few_directions', text)
@@ -149,7 +162,7 @@ def _converters(problem: Problem, alignment: Alignment, logs: Array) -> Finding 
     parts = [
         f'{channel_list(np.flatnonzero(whole == size))} by {abs(size):.0f} sample{"s" * (abs(size) > 1)} '
         + ('late' if size > 0 else 'early')
-        for size in np.unique(whole[whole != 0])
+        for size in np.unique(whole[whole != 0]).tolist()
     ]
     return Finding('converter_delays', f'The converters are out of step: {"; ".join(parts)}. The gains correct this.')
 
@@ -164,7 +177,7 @@ def _convention(fit: Fit, levels: Array, errors: Array) -> Finding | None:
     size = min(_CONVENTIONS, key=lambda one: abs(one - excess.mean()))
     if (np.abs(excess - size) > 2 * _AS_CONVENTION + errors[sensor.is_velocity]).any():
         return None
-    if abs(excess.mean() - size) > _AS_CONVENTION + min(errors[sensor.pivot], _AS_CONVENTION):
+    if max(abs(excess.mean() - size) - errors[sensor.pivot], errors[sensor.pivot]) > _AS_CONVENTION:
         return None
     text = (
         f'All velocity channels are {excess.mean():+.1f} dB against the pressure, as when {_CONVENTIONS[size]}. '
