@@ -178,6 +178,9 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
         return False
     sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
     across = lies_across(recording, arrivals, moved)
+    if recording.levels.is_velocity[moved].all():
+        # Further off than a converter's delay and a slip together, the peak is an echo.
+        across |= np.abs(arrivals.each.lags[:, moved]).min(axis=1) > recording.travel + 2 * ORDINARY_DELAY
     if not all(side.any() and across[side].mean() < 0.5 for side in sides):
         return False
     if min(side.sum() for side in sides) < 2 * _FOR_A_LEVEL:

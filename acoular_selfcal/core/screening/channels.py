@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, ratio
+from ..arrays import Array, diagonals, ratio, remove_gains
 from ..findings import Finding
+from ..model.manifold import Sensors
 from .survey import Survey
 
 #: A channel this far below the others is called dead: 40 dB.
@@ -14,6 +15,8 @@ _FAINT = 1e-4
 _ALIKE = 0.01
 #: Channels that differ by less have no noise of their own, so sound ones may be equal by symmetry.
 _NOISE_FREE = 1e-5
+#: The noise of a vector sensor's channels differs by less than this factor: 20 dB.
+_OTHER_NOISE = 100.0
 _REMEDY = 'Check the microphone and its cable, or mask the channel.'
 
 
@@ -57,13 +60,37 @@ def find_silent(result: Survey, powers: Array) -> dict[int, float]:
     return {int(channel): float(levels[channel]) for channel in np.flatnonzero(silent)}
 
 
-def find_twins(surveys: list[Survey], channels: Array) -> list[Twins]:
-    """Return those of the channels that are, in any take, far more alike than sensor noise lets any two others be."""
+def lacks_the_usual_noise(csm: Array, channel: int, sensors: Sensors) -> float | None:
+    """Return a silent velocity channel's power over the others', unless it has as much noise as its neighbours.
+
+    Across the sound it would keep the noise and the reverberation that they have: the least eigenvalue of their CSM.
+    """
+    others = np.flatnonzero((sensors.distances[channel] == 0) & (np.arange(sensors.count) != channel))
+    if len(others) < 2 or not len(csm):
+        return None
+    own, units = diagonals(csm)[:, channel] / sensors.sensitivity[channel] ** 2, sensors.sensitivity[others]
+    values = np.linalg.eigvalsh(remove_gains(csm[:, others][:, :, others], units))
+    # A simulation may have no noise at all.
+    if np.median(ratio(values[:, 0], values[:, -1])) < _NOISE_FREE**2:
+        return None
+    is_usual = 1 / _OTHER_NOISE < np.median(ratio(own, values[:, 0])) < _OTHER_NOISE
+    return None if is_usual else float(own.sum() / values[:, -1].sum())
+
+
+def find_twins(surveys: list[Survey], channels: Array, powers: Array | None = None) -> list[Twins]:
+    """Return those of the channels that are, in any take, far more alike than sensor noise lets any two others be.
+
+    With velocity channels, give the `powers` (takes, Q) in pressure units. One that lies across the sound is unlike all
+    others because it is faint, and not because it has more noise.
+    """
     found: list[Twins] = []
     for take, result in enumerate(surveys):
         if not result.is_telling or len(channels) < 3:
             continue
         unlike = 1 - result.coherence[np.ix_(channels, channels)]
+        if powers is not None:
+            shares = ratio(powers[take, channels], powers[take, channels].max())
+            unlike = np.where(np.eye(len(channels)), 1, unlike * np.minimum.outer(shares, shares))
         typical = np.quantile(unlike.min(axis=1), 0.5 if len(channels) > 3 else 1, method='higher')
         # Of three channels, two may simply be close together.
         limit = _ALIKE * (typical if len(channels) > 3 else min(typical, _NOISE_FREE))

@@ -33,7 +33,8 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
     # All groups but the reference's must climb beyond doubt.
     if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:
         return None
-    if lies_across(recording, arrivals, measured[np.abs(totals) >= np.abs(totals).max() / 2]).mean() > 1 - _MOST:
+    moved = measured[np.abs(totals) >= np.abs(totals).max() / 2]
+    if _follows_sources(recording, arrivals, moved, float(np.ptp(totals))):
         return None
     gained = [abs(np.median(totals[group]) - np.median(totals[groups[0]])) for group in groups[1:]]
     sizes = '; '.join(
@@ -47,7 +48,6 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
         return Finding('clock_drift', text)
     if len(groups) > 2:
         return None
-    moved = measured[np.abs(totals) >= np.abs(totals).max() / 2]
     rows = valid[:, moved].mean(axis=1) > 0.5
     is_late = np.cumsum(rows) > rows.sum() / 2
     # A source could only do the same by chance, and would hardly do it exactly in many channels.
@@ -60,6 +60,15 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
         'Record a source that stands still in another direction, and all channels with one clock.'
     )
     return Finding('moving_source', text) if is_exact or gained[0] > least_movement(recording) else None
+
+
+def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, total: float) -> bool:
+    """Whether the lags of velocity channels seem to gain `total` samples only because the sources change."""
+    if lies_across(recording, arrivals, moved).mean() > 1 - _MOST:
+        return True
+    # Within one sensor no source delays a channel, so the direct sound's own lag must show the drift too.
+    early, late = (np.median(half, axis=0) for half in np.array_split(arrivals.each.lags[:, moved], 2))
+    return not recording.travel and np.abs(late - early).max() < total / 4
 
 
 def _line(times: Array, lags: Array) -> tuple[float, float, float, bool]:

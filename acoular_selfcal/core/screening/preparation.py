@@ -11,7 +11,7 @@ from ..findings import Finding, channel_list, renumbered
 from ..model.manifold import Manifold, Sensors
 from ..problem import Problem, Samples, Take
 from .averages import MOST_AVERAGES, estimate_averages
-from .channels import Twins, find_silent, find_twins, silent_finding
+from .channels import Twins, find_silent, find_twins, lacks_the_usual_noise, silent_finding
 from .samples import Screened, screen_samples
 from .survey import survey
 
@@ -128,10 +128,13 @@ def prepare(problem: Problem, bins: Array) -> Prepared:
         for channel, levels in silent.items()
         if problem.manifold.sensors.pressure[channel]
     } | screened.bad
+    bad = _without_usual_noise(problem, screened, silent, used) | bad
     unheard = {channel: levels for channel, levels in silent.items() if channel not in bad}
     quiet = frozenset(channel for channel, levels in unheard.items() if len(levels) == len(takes))
     channels = np.setdiff1d(np.arange(problem.manifold.sensors.count), [*bad, *quiet])
-    twins = () if screened.reasons else tuple(find_twins(surveys, channels))
+    sensors, powers = problem.manifold.sensors, np.array([diagonals(take.csm)[order].sum(axis=0) for take in takes])
+    powers = powers / sensors.sensitivity**2 if sensors.has_velocity else None
+    twins = () if screened.reasons else tuple(find_twins(surveys, channels, powers))
     return Prepared(
         replace(problem, takes=tuple(marked), bin_width=float(steps[0]) if adjacent else None),
         used,
@@ -142,6 +145,18 @@ def prepare(problem: Problem, bins: Array) -> Prepared:
         unheard,
         screened,
     )
+
+
+def _without_usual_noise(
+    problem: Problem, screened: Screened, silent: dict[int, dict[int, float]], bins: Array
+) -> dict[int, Finding]:
+    """Return the `silent` channels of a single vector sensor that are faulty. Its scene bends to suit their silence."""
+    sensors, found = problem.manifold.sensors, {}
+    for channel, takes in silent.items() if not sensors.aperture else ():
+        each = {take: lacks_the_usual_noise(problem.takes[take].csm[bins], channel, sensors) for take in takes}
+        if levels := {take: level for take, level in each.items() if level is not None}:
+            found[channel] = silent_finding(screened.in_takes(levels), max(levels.values()))
+    return found
 
 
 def _is_nyquist(problem: Problem, last: int) -> bool:

@@ -18,8 +18,9 @@ from ..screening.welch import block_spectra
 FRAME, _BLOCK, _LONG_BLOCK = 4e-3, 16e-3, 64e-3
 #: In seconds. Each stretch gets its own predictor, since four channels cannot undo the echoes of many talkers at once.
 _STRETCH = 2.5
-#: The past frames that predict, at most and at least, and the frames that each coefficient needs.
-_DEPTH, _LEAST_DEPTH, _FRAMES_PER_PREDICTOR = 32, 8, 5
+#: The past frames that predict, at most and at least, and the frames that each coefficient needs. With few
+#: channels it takes a longer past than in an array.
+_DEPTH, _LEAST_DEPTH, _FRAMES_PER_PREDICTOR = 56, 8, 5
 #: Bins this near to 0 Hz or to half the rate hold the leakage of negative frequencies.
 _MARGIN = 2
 #: A take of fewer long blocks than this has no time structure to offer.

@@ -37,8 +37,9 @@ _OF_PRESSURE = 2.0
 _CORNER = 50.0
 #: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
 _COMMON_ELEVATION = 0.025
-#: Early echoes come from near the source's side, and lower every look's velocity by about this share of its background.
-_COMMON_BACKGROUND = 0.12
+#: Early echoes come from near the source's side, and lower a look's velocity in all bands by about this share of its
+#: background. Few looks cannot show that.
+_LEAST_BACKGROUND = 0.11
 #: The sources' nearness differs between them by this share of what they have in common, and a stated one by this.
 _OWN_NEARNESS, _STATED_NEARNESS = 0.6, 0.1
 #: In nepers and radians: the error below which nothing is trusted, and the width of what is free.
@@ -173,7 +174,8 @@ class Model:
         smear = self._smear()
         own = own + _diagonal(smear**2)
         shared = self.fixed_gains + self._of_velocity(_diagonal(smear**2))
-        shared = shared + _COMMON_BACKGROUND**2 * shared_parts['background']
+        shared = shared + _LEAST_BACKGROUND**2 * shared_parts['background']
+        own = own + _levels_only(_LEAST_BACKGROUND**2 * _square(found.impurity * is_heard))[:, :, None] / 2
         if sensor.rank < 3:
             shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
             own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))

@@ -14,9 +14,9 @@ from .sensor import Sensor
 
 #: A cell has at least so many blocks, and so many values of a channel. Overlap leaves half of them independent, and
 #: steady sources that play at once hardly ever look like one in so many.
-_CELL_BLOCKS, _CELL_VALUES = 4, 32
+_CELL_BLOCKS, _CELL_VALUES = 2, 48
 #: The most that other sound may add to the power of a cell's source, and the share below which all cells count alike.
-_MOST_IMPURITY, _PURE = 0.15, 0.02
+_MOST_IMPURITY, _PURE = 0.17, 0.02
 #: Fixed directions on a line, a circle and a sphere: on the last two they are 5° and 10° apart.
 _NODES = {1: 2, 2: 72, 3: 400}
 #: In radians: the width with which the cells' directions are smoothed, and the reach of a peak.
