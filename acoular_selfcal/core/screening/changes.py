@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array, ratio
 from ..limits import ORDINARY_DELAY
 from .arrivals import CLEAR, Arrivals, peaks_of
-from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups
+from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
@@ -22,6 +22,8 @@ _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 _STRAYS = 0.05
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
+#: The share of the power that a velocity channel hears from across its axis.
+_FLAW = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,9 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
     is_single = len(rest) > 2 * len(step.channels) and np.ptp(rest) < abs(step.size) / 8 and not is_velocity
-    if (is_velocity and not recording.travel) or ((np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single):
+    if (np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single:
+        return []
+    if is_velocity and not recording.travel and _may_be_a_turn(recording, arrivals, step, rows):
         return []
     # Noise raises a channel's level too, but lowers its coherence by as much.
     heights = DB_PER_NEPER * np.log(arrivals.each.heights + 1e-9)
@@ -102,6 +106,14 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         Spoilt('disturbance', int(number), frames, 'a step of the gain', remedy, size, is_fatal=lasts)
         for number in recording.numbers[step.channels]
     ]
+
+
+def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: Array) -> bool:
+    """Whether a source elsewhere explains a step within one vector sensor. What one axis gains, the others then lose."""
+    shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
+    before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
+    lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))
+    return bool(lost < _LEAST_STEP / 2 or np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) / 4)
 
 
 def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:

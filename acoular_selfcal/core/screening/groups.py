@@ -67,14 +67,18 @@ def lies_across(recording: Recording, arrivals: Arrivals, channels: Array) -> Ar
 
     Their lags are then those of an echo or of a flaw of the pattern, and change with the source.
     """
-    is_velocity = recording.levels.is_velocity
-    if not is_velocity[channels].all():
+    if not recording.levels.is_velocity[channels].all():
         return np.zeros(len(arrivals.starts), bool)
+    return (direct_shares(recording, arrivals)[:, channels] < _ALONG).all(axis=1)
+
+
+def direct_shares(recording: Recording, arrivals: Arrivals) -> Array:
+    """Return each velocity channel's share (S, Q) of the power with which the strongest sound moves its sensor."""
     # Excerpts are levelled channel by channel.
     sizes = (recording.levels.high - recording.levels.low).mean(axis=0) / recording.sensors.sensitivity
     shares = ratio(arrivals.powers, arrivals.powers[:, [arrivals.reference]].astype(float))
-    direct = np.median(shares, axis=2) * (sizes * arrivals.each.heights) ** 2 * is_velocity
-    return (direct < _ALONG * direct @ (recording.sensors.distances == 0))[:, channels].all(axis=1)
+    direct = np.median(shares, axis=2) * (sizes * arrivals.each.heights) ** 2 * recording.levels.is_velocity
+    return ratio(direct, direct @ (recording.sensors.distances == 0))
 
 
 def keeps_echoes(arrivals: Arrivals, sides: list[Array], channels: Array) -> bool:

@@ -20,6 +20,8 @@ _LONGEST, _EXCERPT = 1.2, 4.0
 _CLEAR, _UNRIVALLED = 10, 2
 #: In seconds. Echoes lie this near to the direct sound, and are no rivals.
 ECHOES = 0.05
+#: A hard floor's echo gives a velocity channel a sixth of the power of all its sensor's peaks, and none gives this.
+_NO_ECHO = 0.3
 #: A gap between groups is this many times any gap within one, unless the geometry confirms it.
 _GAP = 4
 #: The fewest channels that over-determine a plane wave and one offset.
@@ -71,7 +73,24 @@ def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
     is_velocity = recording.levels.is_velocity
     partners = (recording.sensors.distances == 0) & ~is_velocity
     partners &= np.abs(lags[:, None] - lags) < ECHOES * recording.rate
-    return np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
+    sensors_lags = np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
+    is_apart = np.abs(lags - sensors_lags) > limit
+    # In a single sensor, no other channels would show that such a lag is a recorder's.
+    if not recording.travel and is_apart.any() and not is_velocity[arrivals.reference]:
+        return np.where(is_apart & _holds_direct_sound(recording, arrivals.reference, lags), lags, sensors_lags)
+    return sensors_lags
+
+
+def _holds_direct_sound(recording: Recording, pressure: int, lags: Array) -> Array:
+    """Mark the velocity channels of one sensor whose peak at their (Q) lags is too strong for an echo."""
+    length, levels = min(int(_EXCERPT * recording.rate), recording.length), recording.levels
+    spectra = fft.rfft(recording.excerpts(np.arange(recording.count), recording.loudest(length), length)[0])
+    weights = ratio(spectra[pressure].conj(), uniform_filter1d(power(spectra[pressure]).astype(float), length // 100))
+    turns = np.exp(2j * np.pi * np.outer(np.nan_to_num(lags), fft.rfftfreq(length)))
+    # Excerpts are levelled channel by channel.
+    sizes = (levels.high - levels.low).mean(axis=0) / recording.sensors.sensitivity
+    peaks = power(sizes * ((spectra * turns) @ weights)) * levels.is_velocity
+    return peaks > _NO_ECHO * peaks.sum()
 
 
 def long_lags(recording: Recording, channels: Array, start: int, length: int) -> list[float]:

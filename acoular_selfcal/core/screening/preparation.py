@@ -87,7 +87,10 @@ class Prepared:
         if not self.quiet:
             return tuple(self.screened.notes)
         names = ', '.join(f'{{channel:{channel}}}' for channel in sorted(self.quiet))
-        text = f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction.'
+        text = (
+            f'No sound arrives along the axis of {names}; these keep gain 1. Add a source from another direction, '
+            'or check the channel if there was one.'
+        )
         return (*self.screened.notes, Finding('silent_axis', text))
 
 

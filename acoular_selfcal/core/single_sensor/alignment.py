@@ -41,10 +41,16 @@ class Alignment:
     unit: float
     #: The median log amplitude of the velocity over that of the pressure.
     balance: float
+    #: The channels that hear too little to show a delay, (Q).
+    is_faint: Array
 
     def levels(self, sensor: Sensor) -> Array:
         """Return the log levels (Q) that the gains hold in most of the band, beyond the unit."""
         return np.median(self.logs.real, axis=0) - np.log(self.unit) * sensor.is_velocity
+
+    def unseen_delays(self, frequencies: Array) -> Array:
+        """Return the phases (F, Q) by which the faint channels may be off, where other converters are out of step."""
+        return 2 * np.pi * np.ptp(self.delays) * np.outer(frequencies, self.is_faint - self.is_faint.mean())
 
     def gross(self, sensor: Sensor, frequencies: Array) -> Array:
         """Return that part as log gains (F, Q)."""
@@ -69,10 +75,10 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
         squares = np.exp(2j * np.angle(relative))
         levels = bands.medians(interpolated_rows(own, frequencies, np.log(np.abs(relative))))[bands.labels]
     rate = problem.sample_freq or 2 * frequencies[-1]
-    delays, phases = _lines(own, squares, ORDINARY_DELAY / rate)
+    delays, phases, is_heard = _lines(own, squares, ORDINARY_DELAY / rate)
     whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
     logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
-    return Alignment(logs, whole, units[0] if units else 1.0, typical)
+    return Alignment(logs, whole, units[0] if units else 1.0, typical, ~is_heard)
 
 
 def _balance(problem: Problem, sensor: Sensor) -> Array:
@@ -104,8 +110,11 @@ def _squares(problem: Problem, take: Take, sensor: Sensor, levels: Array) -> tup
     return problem.frequencies, ratio(2 * crossed, (diagonals(take.csm) / levels**2).sum(axis=1, keepdims=True)) ** 2
 
 
-def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, Array]:
-    """Return the delays τ and the phases φ within ±90°, each (Q), that maximise ``Re Σ squares exp(4πjfτ - 2jφ)``."""
+def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, Array, Array]:
+    """Return the delays τ and the phases φ within ±90° that maximise ``Re Σ squares exp(4πjfτ - 2jφ)``.
+
+    Also return whether each channel hears enough for that, all (Q).
+    """
     # Beyond this the bins' spacing makes delays ambiguous.
     longest = min(longest, 1 / (4 * np.median(np.diff(frequencies)))) if len(frequencies) > 1 else 0.0
     steps = int(longest * frequencies[-1] * _STEPS * 1.05)
@@ -116,4 +125,4 @@ def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, A
     is_late = heights > np.maximum(least, _WORTH_A_DELAY * np.abs(peaks[steps]))
     best = np.where(is_late, np.abs(peaks).argmax(axis=0), steps)
     is_heard = heights > _LEAST_SHARE * np.abs(peaks).max()
-    return trials[best], is_heard * np.angle(peaks[best, np.arange(len(best))]) / 2
+    return trials[best], is_heard * np.angle(peaks[best, np.arange(len(best))]) / 2, is_heard

@@ -16,7 +16,7 @@ from .fit import Fit, fitted
 from .grouping import groups_of, joined, stated_directions, with_stated
 from .looks import Look, looks_of
 from .model import Model, State
-from .pickup import pickup
+from .pickup import or_pickup, pickup
 from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
@@ -25,8 +25,8 @@ from .verdict import DIVERGED, doubt_on, is_tonal, notes_on, wrong_unit
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
-#: The doubts that concern the levels alone: any mixture of plane waves has its velocity in phase with its pressure.
-_OF_LEVELS = ('too_few_directions', 'too_many_sources', 'too_uncertain')
+#: The doubts that concern the levels alone: from any direction, the velocity is in phase with the pressure.
+_OF_LEVELS = ('too_few_directions', 'too_uncertain')
 #: Phases are kept beside such a doubt if they are this many times their errors.
 _SOUND = 2.0
 #: The findings that may explain a doubt, and so stay beside it.
@@ -67,7 +67,7 @@ def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_soun
     stated, nearness = stated_directions(sensor, looks)
     wiring = wiring_of(sensor, looks, heard, stated, problem.references)
     if wiring.doubt:
-        return untouched(problem, wiring.doubt)
+        return untouched(problem, or_pickup(wiring.doubt, sensor, bands, looks))
 
     resolution = max(look.resolution for look in looks)
     model = Model(sensor, bands, problem.references, pooling, ~np.isnan(stated[:, 0]), nearness, resolution)
@@ -101,12 +101,14 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
 def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, wiring: Wiring) -> Estimate:
     """Return the gains as far as they are sound, with the findings."""
     whole, phases_only = correction_of(fit, is_tonal(fit.looks))
+    variance = np.array([variance, variance + alignment.unseen_delays(problem.frequencies) ** 2])
     logs, errors = _in_bins(fit, whole, variance)
     misfits = misfits_of(fit, np.exp(logs))
     solved = (fit.found.averages > 0).any(axis=0)[fit.model.bands.labels]
-    doubt = doubt_on(fit, logs[solved], errors[:, solved], misfits[0][1, solved])
+    doubt = doubt_on(problem, fit, logs[solved], errors[:, solved], misfits[0][1, solved])
     notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
     if doubt:
+        doubt = or_pickup(doubt, fit.model.sensor, fit.model.bands, fit.looks)
         notes = tuple(note for note in notes if note.code in _LASTING)
         logs, errors = _in_bins(fit, phases_only, variance)
         logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity

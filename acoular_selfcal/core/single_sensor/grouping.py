@@ -31,7 +31,8 @@ def with_stated(problem: Problem, sensor: Sensor, looks: list[Look], heard: Bear
         for number, take in enumerate(problem.takes):
             own, points = [n for n, look in enumerate(looks) if look.takes == (number,)], take.known_sources
             is_short = len(own) < points.shape[1]
-            own = [n for n in own if not is_short or heard.mixture[n] < MIXED]
+            # Sources that could not be parted may well look like one between them.
+            own = [n for n in own if not is_short or (len(own) > 1 and heard.mixture[n] < MIXED)]
             angles = sensor.angles(towards[own, None], sensor.seen(points)[0])
             for row, column in zip(*linear_sum_assignment(angles**2), strict=True):
                 cost += min(angles[row, column], _ANOTHER) ** 2

@@ -29,6 +29,7 @@ _LASTING = 0.6
 #: The share of a flaw's variance that all directions have in common, and which therefore passes for a gain. A pattern
 #: of low order has about this much over a belt of elevations.
 _COMMON = 0.06
+_COMMON_UNSTEADY = 0.25
 #: As a gain it is the larger the less a channel hears, but only down to this mean square: the flaw's slope is limited.
 _SELDOM = 0.08
 #: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
@@ -229,6 +230,9 @@ class Model:
         own['sampling'] = _diagonal(ratio(background * (1 + background), found.averages))[:, None]
         own['ripple'] = _diagonal(ratio(background * (1 + background), found.bins))[:, None]
         own['rough'] = np.eye(count)
+        # A gain that changes during the recording spoils the levels alone, and much of it passes for a steady one.
+        own['unsteady'] = _levels_only(np.ones((1, 1, count, count)))
+        shared['unsteady'] = _levels_only(np.kron(relative, np.ones((count, count)))) * _COMMON_UNSTEADY
         # Other sources add real vectors, so they leave the phases alone.
         lasting, weights = self.pattern_kernels['flat'], is_heard / (found.impurity + 0.01) ** 2
         for name, size in (('background', found.impurity * is_heard), ('mixture', found.anisotropy * is_heard)):

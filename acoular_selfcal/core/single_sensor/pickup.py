@@ -21,38 +21,49 @@ _UNEVEN, _FEWEST_BANDS = 5.0, 6
 _NO_WAVE = 0.14
 #: With less than this share of the power it hardly moves the gains.
 _LEAST_SHARE = 0.15
-#: Takes hear different sources if the mean of their CSMs is this much further from rank one than their common part.
+#: Takes hear different sources if the mean of their CSMs is this much further from rank one than their common part,
+#: or than each of them is in some bands.
 _DIFFERENT = 0.1
-#: Of so many looks, the others show the sensor's own ratio of velocity to pressure.
-_WITNESSES = 3
+_REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
 
 
 def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) -> Finding | None:
-    """Return a doubt if a look, or what all takes have in common, is no sound."""
-    if len(bands.sizes) < _FEWEST_BANDS or sensor.is_velocity.all():
-        return None
-    if len(problem.takes) > 1:
-        takes = np.array([bands.sums(take.csm) for take in problem.takes])
-        takes += 1e-9 * diagonals(takes).max(axis=(0, 2))[:, None, None] * np.eye(sensor.count)
-        # The harmonic mean keeps only what every take has.
-        common, mean = np.linalg.inv(np.linalg.inv(takes).mean(axis=0)), takes.mean(axis=0)
-        share = float(np.median(np.linalg.eigvalsh(common)[:, -1] / diagonals(mean).sum(axis=1)))
-        if share > _LEAST_SHARE and _is_steady(_vectors(common)) and _purity(common) > _purity(mean) + _DIFFERENT:
-            return _doubt(f'All takes share a signal with {share:.0%} of their power', 'a steady source, switch it off')
-    vectors = [_vectors(bands.sums(look.csm)[bands.sums(look.averages) > 0]) for look in looks]
-    balance = np.array([_balance(own, sensor) for own in vectors])
-    for number, own in enumerate(vectors):
-        excess = balance[number] - (np.median(np.delete(balance, number)) if len(looks) >= _WITNESSES else 0)
-        if len(own) >= _FEWEST_BANDS and _is_steady(own) and abs(excess) > _NO_WAVE:
-            what = f'One signal has a velocity of {DB_PER_NEPER * excess:+.1f} dB against a plane wave'
-            return _doubt(what, 'sound, add takes from other directions')
+    """Return a doubt if what all takes have in common, or all looks, is no sound."""
+    for name, parts in (('takes', problem.takes), ('sources', looks)):
+        each = np.array([bands.sums(part.csm) for part in parts])
+        each = each[:, (diagonals(each).sum(axis=2) > 0).all(axis=0)]
+        if len(each) < 2 or each.shape[1] < _FEWEST_BANDS:
+            continue
+        each = each / diagonals(each).sum(axis=2)[..., None, None] + np.finfo(np.float32).eps * np.eye(sensor.count)
+        # The harmonic mean keeps only what every one has.
+        common = np.linalg.inv(np.linalg.inv(each).mean(axis=0))
+        # It may stand out in a part of the band only.
+        best = np.argsort(-np.linalg.eigvalsh(common)[:, -1])[: max(len(common) // 3, _FEWEST_BANDS)]
+        common, share = common[best], float(np.median(np.linalg.eigvalsh(common[best])[:, -1]))
+        mixed = _purity(each.mean(axis=0))
+        differences = np.sort(np.mean([_purity(one) for one in each], axis=0) - mixed)[-len(best) :]
+        is_apart = max(np.median(_purity(common) - mixed[best]), np.median(differences)) > _DIFFERENT
+        if share > _LEAST_SHARE and is_apart and _is_steady(_vectors(common)):
+            text = (
+                f'All {name} come with one signal that has {share:.0%} of their power and reaches all channels in phase, '
+                f'as electrical pick-up does. {_REMEDY} If it is a steady source, switch it off.'
+            )
+            return Finding('electrical_pickup', text)
     return None
 
 
-def _doubt(what: str, otherwise: str) -> Finding:
+def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -> Finding:
+    """Return the doubt, with pick-up as another cause if the strongest look may be that. Mere levels look the same."""
+    csm = bands.sums(looks[0].csm)[bands.sums(looks[0].averages) > 0]
+    vectors = _vectors(csm[np.argsort(-_purity(csm))[: max(len(csm) // 3, _FEWEST_BANDS)]])
+    if len(vectors) < _FEWEST_BANDS or sensor.is_velocity.all() or not _is_steady(vectors):
+        return doubt
+    excess = _balance(vectors, sensor)
+    if (abs(excess) if sensor.rank == 3 else excess) < _NO_WAVE:
+        return doubt
     text = (
-        f'{what}, and reaches all channels in phase, as electrical pick-up does. Check the supply, the grounding and '
-        f'the cables, or play the sound louder. If it is {otherwise}.'
+        f'Either there is electrical pick-up, since a signal reaches all channels in phase with {DB_PER_NEPER * excess:+.1f} '
+        f'dB of velocity against a plane wave, or the levels are that far off. {_REMEDY} Otherwise: {doubt.text}'
     )
     return Finding('electrical_pickup', text)
 
@@ -74,6 +85,6 @@ def _is_steady(vectors: Array) -> bool:
     return bool(np.median(np.abs(logs - levels), axis=0).max() < _STEADY and np.ptp(levels) < np.log(_UNEVEN))
 
 
-def _purity(csm: Array) -> float:
-    """Return the median of ``tr(C²) / tr(C)²``, which is 1 for rank one."""
-    return float(np.median(ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)))
+def _purity(csm: Array) -> Array:
+    """Return ``tr(C²) / tr(C)²``, which is 1 for rank one."""
+    return ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)

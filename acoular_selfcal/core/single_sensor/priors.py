@@ -34,14 +34,15 @@ OF_PATTERNS = {
     'aliased': Spread(0.003, 1.8),
     'falling': Spread(0.005, 1.5),
 }
-#: Of the sound field. The first five are factors on what theory gives, see `model`. The error of a stated direction is
-#: in radians, and that of a source's nearness is a share of the usual one.
+#: Of the sound field. The first five are factors on what theory gives, see `model`. Levels may be unsteady
+#: from look to look, in nepers. The error of a stated direction is in radians, and that of a source's nearness is a share of the usual one.
 OF_FIELD = {
     'sampling': Spread(1.2, 0.6),
     'ripple': Spread(0.1, 1.5),
     'rough': Spread(0.003, 2.5),
     'background': Spread(0.15, 0.6),
     'mixture': Spread(0.5, 0.5),
+    'unsteady': Spread(0.002, 2.2),
     'aim': Spread(np.radians(1.5), 1.0),
     'nearness': Spread(0.7, 0.5),
     'elevation': Spread(0.006, 1.5),

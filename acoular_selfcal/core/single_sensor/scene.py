@@ -87,7 +87,9 @@ def misfits_of(fit: Fit, gains: Array) -> tuple[Array, Array]:
         levels = ratio(levels, levels.sum(axis=1, keepdims=True)) * (look.averages > 0)[:, None]
         scale = np.sqrt(ratio(levels, diagonals(look.csm)))
         scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(sensor.count))
-        chance = ratio(levels[:, :, None] * levels[:, None] * (scale > 0) - power(look.csm * scale), look.averages[:, None, None])
+        chance = ratio(
+            levels[:, :, None] * levels[:, None] * (scale > 0) - power(look.csm * scale), look.averages[:, None, None]
+        )
         measured = look.csm * scale
         for own, wave in zip(left, (plain, plain * gains), strict=True):
             model = wave[:, :, None] * wave.conj()[:, None] * scale

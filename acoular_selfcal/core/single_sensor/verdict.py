@@ -24,10 +24,16 @@ _BEST_BINS = 0.25
 _WORTH_KNOWING = (0.75 / DB_PER_NEPER, np.radians(6))
 #: In radians: a stated direction that is further off is a mistake, and no tolerance.
 _MISAIMED = np.radians(15)
+#: The scatter of the share of their velocity that sources lose, beyond which they are in no plane: 28° of elevation.
+_OFF_THE_PLANE = 0.12
+#: In nepers, 0.7 dB: levels that differ by more between the looks, and by more than the patterns do, have changed.
+_UNSTEADY = 0.08
 #: A look is drowned if the rest has this many times the power of its source.
 _DROWNED = 1.0
 #: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
 _OPEN_LEVEL = 1 / DB_PER_NEPER
+#: In nepers, 1.5 dB: if most levels are this uncertain, they are of no use however large the correction.
+_OPEN_LEVELS = 1.5 / DB_PER_NEPER
 #: In dB: the velocity against the pressure if a recording of one convention is given as another.
 _CONVENTIONS = {
     10 * np.log10(2): 'FuMa (W X Y Z) is given as AmbiX (W Y Z X)',
@@ -61,7 +67,7 @@ def wrong_unit(alignment: Alignment) -> Finding | None:
     return Finding('velocity_unit', text)
 
 
-def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | None:
+def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | None:
     """Return the first reason against the complex log gains (F, Q), given their errors (2, F, Q) and misfit (F)."""
     sensor, is_stated = fit.model.sensor, fit.model.is_stated
     heard = bearings(fit.found, fit.model.bands, sensor)
@@ -78,6 +84,9 @@ def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | N
             'broadband noise, or the same tones from four or more directions.'
         )
         return Finding('tones', text)
+    if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
+        text = f'The {stated} stated sources play at once, and one sensor cannot part them. {_MORE_DIRECTIONS}.'
+        return Finding('too_many_sources', text)
     if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
         return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
     if (angles := _aiming_errors(fit) * is_clear).max() > _MISAIMED:
@@ -90,6 +99,18 @@ def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | N
             'one vector sensor, or keep to the band in which its patterns hold.'
         )
         return Finding('poor_fit', text)
+    if (lost := fit.spread('elevation') - sensor.unseen_share) > _OFF_THE_PLANE and sensor.rank < 3 and not is_alone:
+        text = (
+            f'From source to source, the velocity differs by {DB_PER_NEPER * lost:.1f} dB against the pressure. Either the '
+            'sources stand far off the plane of the axes, or a channel is faulty. Record sources in that plane.'
+        )
+        return Finding('poor_fit', text)
+    if fit.spread('unsteady') > max(_UNSTEADY, fit.spread('flat')) and not is_alone:
+        text = (
+            f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they agree on '
+            'the phases. Check that no gain changed during the recording, and record one source at a time.'
+        )
+        return Finding('sources_disagree', text)
     if fit.unsettled > _UNSETTLED and not is_alone:
         return DIVERGED
     if is_alone:
@@ -98,6 +119,9 @@ def doubt_on(fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | N
             f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
         )
         return Finding('too_few_directions', text)
+    if typical[0] > _OPEN_LEVELS and not (unsure and unsure.code == 'nothing_learned'):
+        text = f'The directions leave the levels uncertain by {DB_PER_NEPER * typical[0]:.1f} dB. '
+        return Finding('too_few_directions', f'{text}{_MORE_DIRECTIONS}{_heights(fit)}, or state the directions.')
     return unsure
 
 

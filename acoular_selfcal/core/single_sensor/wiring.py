@@ -137,6 +137,7 @@ def _evidence(rival: _Rival, sensor: Sensor, heard: Bearings, stated: Array) -> 
     levels = np.zeros(count)
     if rival.far_off.any() and not rival.far_off.all():
         levels = rival.far_off * np.log(powers[rival.far_off].mean() / powers[~rival.far_off].mean()) / 2
+    best = -np.inf, levels
     for _ in range(_STEPS):
         corrected = vectors * np.exp(-levels)
         lengths = np.linalg.norm(corrected, axis=1)
@@ -144,18 +145,20 @@ def _evidence(rival: _Rival, sensor: Sensor, heard: Bearings, stated: Array) -> 
         ideal, across = sensor.pattern(directions), sensor.across(directions)
         scale = np.linalg.norm(ideal, axis=1) / lengths * np.where((ideal * corrected).sum(axis=1) < 0, -1, 1)
         slopes = (across * ideal[..., None]).swapaxes(1, 2)[counts]
-        values = np.einsum('nq,nqj->nj', corrected * scale[:, None], across)[counts] + slopes @ levels
+        values = np.einsum('nq,nqj->nj', corrected * scale[:, None], across)[counts]
         weighted = slopes / variances[..., None]
         system = np.eye(count) + slopes.T @ weighted @ prior
-        pulls = values @ weighted
-        means = (prior @ np.linalg.solve(system, pulls[..., None]))[..., 0]
-        squares = (values**2 / variances + np.log(2 * np.pi * variances)).sum(axis=1) - (pulls * means).sum(axis=1)
+        means = (prior @ np.linalg.solve(system, ((values + slopes @ levels) @ weighted)[..., None]))[..., 0]
+        # Scored where it stands, since a long linear step would let a level change its channel's sign.
+        squares = (values**2 / variances + np.log(2 * np.pi * variances)).sum(axis=1)
+        squares += levels @ np.linalg.solve(prior, levels)
         scores = -(squares + np.linalg.slogdet(system)[1]) / 2
         # The density of the recorded vectors from that of the corrected ones, and that of a direction which is free.
         scores -= len(vectors) * levels.sum() + count * np.log(lengths).sum()
         scores -= (~rival.held).sum() * np.log(2 * np.pi * max(sensor.rank - 1, 1 / np.pi))
+        best = max(best, (float(logsumexp(scores)), levels), key=lambda pair: pair[0])
         levels = levels + (softmax(scores) @ means - levels).clip(-_FAR_OFF / 2, _FAR_OFF / 2)
-    return float(logsumexp(scores) + np.log(rival.odds)), levels[np.argsort(rival.order)]
+    return best[0] + float(np.log(rival.odds)), best[1][np.argsort(rival.order)]
 
 
 def _grid_signs(sensor: Sensor, heard: Bearings, references: tuple[int, ...]) -> Array:
