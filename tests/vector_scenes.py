@@ -20,7 +20,8 @@ DEFAULTS = {
     # In degrees: the most by which a sensor is turned, about an axis of any direction.
     'turned': 0,
     # The RMS departure of each pattern from ideal, over the directions of use and the `BAND`. It is 'growing' with
-    # frequency as a body's scattering does, or 'flat'.
+    # frequency as a body's scattering does, or 'flat'. Or each source gets its own, as a share of the pressure in all
+    # channels: 'independent', or 'independent growing'.
     'pattern': 0,
     'departure': 'growing',
     'misplaced': 0,
@@ -102,6 +103,10 @@ def departures(ideal, size, kind, is_flat, rng):
 
     Over the sphere, or over the horizon if the sensor `is_flat`, it is orthogonal to the ideal and so holds no gain.
     """
+    if kind.startswith('independent'):
+        flaws = np.eye(16)[:, :1] * (rng.normal(size=(ideal.shape[1], 2)) @ [1, 1j]) * size / 2**0.5
+        growth = (lambda f: np.minimum(f / 3000, 1.5)) if kind.endswith('growing') else np.ones_like
+        return lambda frequencies: np.multiply.outer(growth(frequencies), flaws)
     turns = np.pi * (3 - 5**0.5) * np.arange(2000)
     heights = np.linspace(-1, 1, 4001)[1::2] * (not is_flat)
     values = harmonics([np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights])
@@ -246,10 +251,11 @@ def draw(seed, rate=RATE, **fixed):
     told[2] *= not is_flat
     told /= np.linalg.norm(told, axis=0)
 
-    each = [
-        impulse_response(images, true, rotations, ideal, departure if choices['pattern'] else None, rate)
-        for images in images_of(choices['field'], sources, rng)
-    ]
+    each = []
+    for images in images_of(choices['field'], sources, rng):
+        each.append(impulse_response(images, true, rotations, ideal, departure if choices['pattern'] else None, rate))
+        if choices['departure'].startswith('independent'):
+            departure = departures(ideal, choices['pattern'], choices['departure'], is_flat, rng)
     played = _played(choices, count, length, max(map(len, each)), rng, rate)
     heard = [
         signal.oaconvolve(sound[:, None], response, 'valid', axes=0)[-length:]

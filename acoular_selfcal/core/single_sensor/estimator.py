@@ -27,8 +27,9 @@ from .wiring import Wiring, wiring_of
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
 #: The doubts that concern the levels alone: from any direction, the velocity is in phase with the pressure.
 _OF_LEVELS = ('too_few_directions', 'too_uncertain')
-#: Phases are kept beside such a doubt if they are this many times their errors.
-_SOUND = 2.0
+#: Phases are kept beside such a doubt if they are this many times their errors. One or two looks hardly show the
+#: flaws of the patterns, on which those errors rest.
+_SOUND, _SOUND_ALONE = 1.0, 2.0
 #: The findings that may explain a doubt, and so stay beside it.
 _LASTING = ('converter_delays', 'ambisonics_convention', 'inverted_axis', 'velocity_unit', 'stated_directions')
 
@@ -91,7 +92,7 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     logs = bands.sums(alignment.logs - gross) / bands.sizes[:, None] + wiring.levels - alignment.levels(sensor)
     found = sensor.directions(heard.vectors * wiring.signs * np.exp(-wiring.levels))
     directions = np.where(model.is_stated[:, None], stated_directions(sensor, looks)[0], found)
-    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))))
+    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres)
     spreads = spreads_for(sensor, is_tonal(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
     detail, variance = detail_of(fit)
@@ -112,7 +113,7 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
         notes = tuple(note for note in notes if note.code in _LASTING)
         logs, errors = _in_bins(fit, phases_only, variance)
         logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity
-        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < _SOUND * np.median(errors[1]):
+        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < (_SOUND_ALONE if len(fit.looks) < 3 else _SOUND) * np.median(errors[1]):
             notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')

@@ -90,6 +90,7 @@ def _stepped(fit: Fit) -> tuple[State, float]:
         state,
         logs=state.logs + step @ model.contrasts.T,
         directions=np.where(model.is_stated[:, None], state.directions, sensor.directions(moved)),
+        flaws=sum(regression.variances[INDEX[name]] * np.diag(one) for name, one in model.pattern_kernels.items()),
         nearness=(model.expected_nearness + variance * shift).clip(0),
     ), size
 

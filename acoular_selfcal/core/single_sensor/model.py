@@ -26,14 +26,16 @@ _GROWN, _ALIASED, _FALLEN = 3000.0, 6000.0, 300.0
 _SMOOTH, _WAVY, _DETAILED = 0.5, 0.2, 0.1
 #: The share of a flaw's variance that is the same in all bands.
 _LASTING = 0.6
-#: The share of a flaw's variance that all directions have in common, and which therefore passes for a gain. A pattern
-#: of low order has about this much over a belt of elevations.
-_COMMON = 0.06
+#: The share of a flaw's variance that passes for a gain even with looks from all around, since they seldom cover more
+#: than a belt of elevations.
+_COMMON = 0.05
 _COMMON_UNSTEADY = 0.25
 #: As a gain it is the larger the less a channel hears, but only down to this mean square: the flaw's slope is limited.
 _SELDOM = 0.08
 #: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
 _OF_PRESSURE = 2.0
+#: The least share of what a channel hears that is taken for its ideal pattern, and not for flaws.
+_LEAST_GENUINE = 0.2
 #: In Hz: the usual corner of a high-pass, below which its scatter changes the level as much as the phase.
 _CORNER = 50.0
 #: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
@@ -62,6 +64,8 @@ class State:
     nearness: Array
     #: The variance (N, K) that is added where a look fits far worse than the others.
     outliers: Array
+    #: The variance of the patterns' flaws in each band, (K).
+    flaws: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +153,11 @@ class Model:
         # As long as the ideal pattern, and in phase with it.
         scale = np.exp(-1j * np.angle(found.vectors @ ideal[..., None])) * np.linalg.norm(ideal, axis=1)[:, None, None]
         vectors = found.vectors * scale
-        # The flaws must stay out of the levels' slopes, or a larger gain would pay by shrinking them.
-        heard = np.array([np.broadcast_to(ideal[:, None], vectors.shape), vectors.real])
+        # The flaws must stay out of the slopes, or a larger gain would pay by shrinking them. A free direction has
+        # taken up their real part, which says nothing of a phase.
+        is_fitted = np.outer(~self.is_stated, sensor.is_velocity)[:, None]
+        genuine = (1 - ratio(state.flaws[:, None], (ideal**2).mean(axis=0))).clip(_LEAST_GENUINE)
+        heard = ideal[:, None] * np.array([np.ones(vectors.shape), np.where(is_fitted, genuine, 1)])
         slopes = np.einsum('nqj,pnkq,qc->pnjkc', across, heard, self.contrasts, optimize=True)
         extra = (feedback(found, sensor) * scale).real
         slopes[0] += np.einsum('nqj,lnkq,lc->njkc', across, extra, self.contrasts, optimize=True)
@@ -205,7 +212,9 @@ class Model:
         centres, wavy = self.bands.centres, self._matern(_WAVY)
         lasting = _LASTING + (1 - _LASTING) * self._matern(_SMOOTH)
         return {
+            'constant': np.ones_like(lasting),
             'flat': lasting,
+            'linear': _square(centres / _GROWN),
             'growing': _square(centres / _GROWN) * lasting,
             'wavy': _square(centres / _GROWN) * wavy,
             'aliased': _square((centres / _ALIASED) ** 3) * wavy,
@@ -221,7 +230,8 @@ class Model:
         own = {name: each * kernel for name, kernel in self.pattern_kernels.items()}
         heard = (sensor.pattern(state.directions) ** 2).mean(axis=0)
         relative = self.contrasts.T * (sizes / (heard + _SELDOM)) @ self.contrasts
-        shared = {name: _COMMON * _spread_over(relative, (one, one)) for name, one in self.pattern_kernels.items()}
+        common = self.contrasts.T * (sizes * self._common_shares(state)) @ self.contrasts
+        shared = {name: _spread_over(common, (one, one)) for name, one in self.pattern_kernels.items()}
 
         # An eigenvector's variance is λ₁ λ₂ / (λ₁ - λ₂)² over the averages. Echoes that stay coherent in a bin average
         # out over the bins alone.
@@ -241,6 +251,19 @@ class Model:
             typical = ratio((size * weights).sum(axis=0), weights.sum(axis=0))
             shared[name] = _levels_only(self._of_velocity(_square(typical) * lasting))
         return own, shared
+
+    def _common_shares(self, state: State) -> Array:
+        """Return the variance (Q) that a flaw's correlation κ between the looks adds to a gain, over the flaw's own.
+
+        A gain takes up ``Σ aₙ eₙ / Σ aₙ²``, so that is ``Σ aₙ aₘ κₙₘ / (Σ aₙ²)²`` over different looks. κ has harmonics of
+        the orders 0 to 2, less the ideal pattern. Looks from all around cancel them, and looks from one side do not.
+        """
+        ideal, cosines = self.sensor.pattern(state.directions).T, state.directions @ state.directions.T
+        products, rank = _square(ideal), max(self.sensor.rank, 2)
+        correlation = (1 + cosines + (rank * cosines**2 - 1) / (rank - 1) - products) / 3
+        heard = (ideal**2).mean(axis=1) + _SELDOM
+        pairs = (products * correlation * (1 - np.eye(len(cosines)))).mean(axis=(1, 2))
+        return pairs.clip(0) / heard**2 + _COMMON / heard
 
     def _smear(self) -> Array:
         """Return the error (K) of bins that are wide for their frequency, whose sound is centred elsewhere."""

@@ -25,11 +25,14 @@ OF_QUALITY = {
 #: Pressure and velocity may come from different transducers, or follow another convention: the level of one against
 #: the other, and a curve between them. Both are nothing as a rule, and can be anything.
 OF_KINDS = {'offset': Spread(0.01, 2.0), 'response': Spread(0.003, 2.0)}
-#: Of a pattern's departure from ideal, as a share of the pressure, for the real and the imaginary part: at all
-#: frequencies; growing with frequency, at 3 kHz, as a whole and in waves; and falling with it, at 300 Hz.
+#: Of a pattern's departure from ideal, as a share of the pressure, for the real and the imaginary part: the same at
+#: all frequencies, exactly or roughly; growing with frequency, at 3 kHz, exactly, roughly or in waves; rising steeply
+#: where capsules alias, at 6 kHz; and falling, at 300 Hz.
 OF_PATTERNS = {
-    'flat': Spread(0.02, 1.2),
-    'growing': Spread(0.03, 1.2),
+    'constant': Spread(0.015, 1.6),
+    'flat': Spread(0.012, 1.4),
+    'linear': Spread(0.015, 1.6),
+    'growing': Spread(0.02, 1.4),
     'wavy': Spread(0.007, 1.5),
     'aliased': Spread(0.003, 1.8),
     'falling': Spread(0.005, 1.5),

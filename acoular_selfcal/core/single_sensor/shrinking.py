@@ -22,7 +22,7 @@ _QUALITIES = np.arange(-2.0, 4.0)
 _HOPELESS = 7.0
 _SPREAD_STEPS = 6
 #: The accepted chance that the correction leaves the sensor worse, by more than an error that nobody minds.
-_RISK, _NEGLIGIBLE = 0.03, 0.08 / DB_PER_NEPER
+_RISK, _NEGLIGIBLE = 0.1, 0.08 / DB_PER_NEPER
 #: No log spread is raised by more than this for being uncertain.
 _MOST_RAISED = 0.7
 

@@ -32,7 +32,7 @@ _UNSTEADY = 0.08
 _DROWNED = 1.0
 #: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
 _OPEN_LEVEL = 1 / DB_PER_NEPER
-#: In nepers, 1.5 dB: if most levels are this uncertain, they are of no use however large the correction.
+#: In nepers, 1.5 dB: if one or two looks leave the levels this uncertain, they are of no use however large the correction.
 _OPEN_LEVELS = 1.5 / DB_PER_NEPER
 #: In dB: the velocity against the pressure if a recording of one convention is given as another.
 _CONVENTIONS = {
@@ -99,13 +99,15 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
             'one vector sensor, or keep to the band in which its patterns hold.'
         )
         return Finding('poor_fit', text)
-    if (lost := fit.spread('elevation') - sensor.unseen_share) > _OFF_THE_PLANE and sensor.rank < 3 and not is_alone:
+    # Flaws of the patterns show in the phases too, and are no reason.
+    flaws, lost = np.hypot(fit.spread('constant'), fit.spread('flat')), fit.spread('elevation') - sensor.unseen_share
+    if lost > max(_OFF_THE_PLANE, 2 * flaws) and sensor.rank < 3 and not is_alone:
         text = (
             f'From source to source, the velocity differs by {DB_PER_NEPER * lost:.1f} dB against the pressure. Either the '
             'sources stand far off the plane of the axes, or a channel is faulty. Record sources in that plane.'
         )
         return Finding('poor_fit', text)
-    if fit.spread('unsteady') > max(_UNSTEADY, fit.spread('flat')) and not is_alone:
+    if fit.spread('unsteady') > max(_UNSTEADY, 2 * flaws) and not is_alone:
         text = (
             f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they agree on '
             'the phases. Check that no gain changed during the recording, and record one source at a time.'
@@ -119,7 +121,7 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
             f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
         )
         return Finding('too_few_directions', text)
-    if typical[0] > _OPEN_LEVELS and not (unsure and unsure.code == 'nothing_learned'):
+    if typical[0] > _OPEN_LEVELS and is_clear.sum() < 3 and not (unsure and unsure.code == 'nothing_learned'):
         text = f'The directions leave the levels uncertain by {DB_PER_NEPER * typical[0]:.1f} dB. '
         return Finding('too_few_directions', f'{text}{_MORE_DIRECTIONS}{_heights(fit)}, or state the directions.')
     return unsure

@@ -1,0 +1,132 @@
+"""One vector sensor with default settings: measured in a room, with imperfect patterns, with talkers, and with faults."""
+
+from collections import Counter
+
+from common import DATA, has_data, run_sections
+
+import everyday_scenes
+import measured
+import numpy as np
+import scenes
+import troubles
+import vector_scenes
+from scipy.signal import resample_poly
+from vector_faults import VECTOR_FAULTS
+
+#: Seeds below this one are for tuning.
+FIRST_SEED = 90000
+
+
+def outcome(measurement):
+    """Return the score, and the errors in dB and degrees from 400 to 5000 Hz."""
+    calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False, **measurement.settings())
+    frequencies, (low, high) = calibration.frequencies, everyday_scenes.BAND
+    inside = (frequencies >= low) & (frequencies <= high)
+    # One point has no error of position to score.
+    with np.errstate(invalid='ignore'):
+        score = everyday_scenes.score(measurement, calibration)
+    errors = scenes.rms_errors(calibration.gains[inside], measurement.gains(frequencies)[inside])
+    return score | measurement.choices | {'errors': errors, 'calibration': calibration}
+
+
+def counts(runs):
+    names = 'reliable', 'harmed', 'overconfident'
+    return '; '.join(f'{name} {sum(bool(run[name]) for run in runs)}/{len(runs)}' for name in names)
+
+
+def errors_of(runs):
+    errors = np.array([run['errors'] for run in runs])
+    return '{:.2f} dB, {:.2f}° RMS (worst {:.2f} dB, {:.2f}°)'.format(*np.sqrt((errors**2).mean(0)), *errors.max(0))
+
+
+def rooms():
+    """A 'pxy' sensor differenced from room7's outer microphones, six takes, 280 to 970 Hz. Target: 0.7 dB, 4°."""
+    cases = {'room7': measured.ROOM_SPEAKERS, 'room7_live': measured.LIVE_SPEAKERS}
+    for name, speakers in cases.items() if has_data() else ():
+        runs = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 5):
+            takes, steer, gains = measured.room7_sensor(DATA, speakers, np.random.default_rng(seed))
+            calibration = troubles.quietly(takes, steer, cached=False)
+            result = troubles.judged(calibration, lambda f, g=gains: np.tile(g, (len(f), 1)), measured.DIFFERENCED_BAND)
+            runs.append({'errors': result.after, 'reliable': calibration.reliable, 'coverage': result.coverage})
+        coverage = 'within two std {:.0%}, {:.0%}'.format(*np.mean([run['coverage'] for run in runs], axis=0))
+        print(f'{name}: {errors_of(runs)}; {coverage}; reliable {sum(run["reliable"] for run in runs)}/5', flush=True)
+
+
+def patterns():
+    """Patterns 15 % from ideal, three to six takes of a second in a free field. Target: 0.8 dB, 4°, no inversion."""
+    runs = []
+    for number in range(128):
+        kinds = {'array': vector_scenes.SINGLE[number % 2], 'known': bool(number // 2 % 2), 'count': 3 + number // 4 % 4}
+        fixed = {'departure': ('growing', 'flat')[number // 16 % 2], 'sources': 'takes', 'seconds': 1, **kinds}
+        runs.append(outcome(vector_scenes.draw(FIRST_SEED + number, pattern=0.15, **fixed)))
+    for array in vector_scenes.SINGLE:
+        for known in (True, False):
+            some = [run for run in runs if (run['array'], run['known']) == (array, known)]
+            print(f'{array}, directions {"known" if known else "unknown"}: {errors_of(some)}; {counts(some)}')
+    for name, values in (('departure', ('growing', 'flat')), ('count', (3, 4, 5, 6))):
+        for value in values:
+            print(f'{name} {value}: {errors_of([run for run in runs if run[name] == value])}')
+    inverted = sum((run['calibration'].polarity < 0).any() for run in runs)
+    print(f'All: {errors_of(runs)}; {counts(runs)}; with an inversion {inverted}')
+
+
+def speech(length, rng, rate):
+    return resample_poly(measured.talker(DATA, length * 48000 // rate + 3, rng), rate, 48000)[:length]
+
+
+def talkers():
+    """One AmbiX microphone, six talkers in turn in 30 s, at 20 dB SNR. Target: 0.5 dB, 3°."""
+    cases = {
+        'Room of 0.35 s': (10, {'field': 'room 0.35 s'}),
+        'Room of 0.7 s': (10, {'field': 'room 0.7 s'}),
+        'Room of 0.5 s at 48 kHz': (3, {'field': 'room 0.5 s', 'rate': 48000}),
+    }
+    if has_data():
+        cases['Room of 0.5 s, recorded speech'] = 8, {'field': 'room 0.5 s', 'sound': speech}
+    for name, (count, fixed) in cases.items():
+        fixed = {'sources': 'talkers', 'sound': 'bursts', 'seconds': 30} | fixed
+        runs = [outcome(vector_scenes.draw(FIRST_SEED + seed, **fixed)) for seed in range(count)]
+        print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
+
+
+def everyday():
+    """Single sensors in scenes drawn at random. Targets: harmed 1 %, overconfident 1 %."""
+    seeds = range(FIRST_SEED, FIRST_SEED + 150)
+    runs = [outcome(vector_scenes.draw_everyday(seed, arrays=vector_scenes.SINGLE)) for seed in seeds]
+    for sources in vector_scenes.CHOICES['sources']:
+        some = [run for run in runs if run['sources'] == sources]
+        medians = np.median([(run['before'], run['after']) for run in some], axis=0)
+        reasons = Counter(run['calibration'].findings[0].code for run in some if not run['reliable'])
+        print(f'{sources}: {counts(some)};', 'median {:.1f}° before, {:.1f}° after;'.format(*medians), dict(reasons))
+    print('All:', counts(runs))
+    print_seeds(seeds, runs)
+
+
+def faults():
+    """The same with one fault each. Targets: harmed 1 %, overconfident 1 %, and 85 % right with several directions."""
+    names, seeds, runs = list(VECTOR_FAULTS), range(FIRST_SEED + 1000, FIRST_SEED + 1000 + 8 * len(VECTOR_FAULTS)), []
+    for seed in seeds:
+        measurement, name = vector_scenes.draw_everyday(seed, arrays=vector_scenes.SINGLE), names[seed % len(names)]
+        codes, channels = VECTOR_FAULTS[name](measurement, np.random.default_rng([seed, 1]))
+        run = outcome(measurement)
+        findings = run['calibration'].findings
+        # Three channels less a bad one are too few, and the bad one is then the cause.
+        said = [one for one in findings if one.kind == 'reason' and one.code != 'too_few_channels'][:1] or findings
+        is_named = any(one.code in codes and set(channels) & set(one.channels) >= set(channels[:1]) for one in said)
+        is_repaired = run['reliable'] and not run['overconfident'] and run['after'] < max(run['before'] / 2, 2)
+        runs.append(run | {'fault': name, 'right': is_named or is_repaired})
+    for name in (*names, None):
+        some = [run for run in runs if name in (run['fault'], None)]
+        right = [run['right'] for run in some if run['sources'] in ('six takes', 'talkers')]
+        print(f'{name or "All":>18} {counts(some)}; named or repaired with several directions {sum(right)}/{len(right)}')
+    print_seeds(seeds, runs)
+
+
+def print_seeds(seeds, runs):
+    for name in ('harmed', 'overconfident'):
+        print(f'Seeds {name}:', [seed for seed, run in zip(seeds, runs, strict=True) if run[name]])
+
+
+if __name__ == '__main__':
+    run_sections(rooms, patterns, talkers, everyday, faults)
