@@ -1,6 +1,7 @@
-"""One vector sensor with default settings: measured in a room, with imperfect patterns, with talkers, and with faults."""
+"""One vector sensor with default settings: measured in rooms, with flawed patterns, with talkers and with faults."""
 
 from collections import Counter
+from itertools import product
 
 from common import DATA, has_data, run_sections
 
@@ -10,11 +11,13 @@ import numpy as np
 import scenes
 import troubles
 import vector_scenes
+from scipy.linalg import null_space
 from scipy.signal import resample_poly
 from vector_faults import VECTOR_FAULTS
 
 #: Seeds below this one are for tuning.
 FIRST_SEED = 90000
+DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
 
 
 def outcome(measurement):
@@ -53,20 +56,47 @@ def rooms():
         print(f'{name}: {errors_of(runs)}; {coverage}; reliable {sum(run["reliable"] for run in runs)}/5', flush=True)
 
 
+def bound(measurement, size):
+    """Return the least RMS errors in dB and degrees, if each source has a flaw of its own at all frequencies.
+
+    It is the posterior of the linearised model, for an estimator that is told the sizes of the flaws and of the gains.
+    """
+    axes, towards = measurement.stated_axes, measurement.sources / np.linalg.norm(measurement.sources, axis=0)
+    count, rank = axes.shape[1], np.linalg.matrix_rank(axes)
+    level, phase = everyday_scenes.SENSORS[measurement.choices['sensors']][:2]
+    information = np.array([np.eye(count) * 3 / spread**2 for spread in (level / 8.686, np.radians(phase))])
+    for direction in towards.T:
+        ideal = ~axes.any(axis=0) + direction @ axes
+        turns = axes.T[:, :rank] @ null_space(direction[None, :rank])
+        for part, free in enumerate(
+            (ideal[:, None] if measurement.known else np.column_stack([ideal, turns]), ideal[:, None])
+        ):
+            slopes = null_space(free.T).T * ideal
+            information[part] += slopes.T @ slopes / (size**2 / 2)
+    centring = np.eye(count) - 1 / count
+    return np.sqrt(np.trace(centring @ np.linalg.inv(information), axis1=1, axis2=2) / count) * [8.686, np.degrees(1)]
+
+
 def patterns():
-    """Patterns 15 % from ideal, three to six takes of a second in a free field. Target: 0.8 dB, 4°, no inversion."""
+    """Patterns 15 % from ideal, three to six takes in a free field. Target: 0.8 dB, 4°, and no inversion."""
     runs = []
-    for number in range(128):
-        kinds = {'array': vector_scenes.SINGLE[number % 2], 'known': bool(number // 2 % 2), 'count': 3 + number // 4 % 4}
-        fixed = {'departure': ('growing', 'flat')[number // 16 % 2], 'sources': 'takes', 'seconds': 1, **kinds}
-        runs.append(outcome(vector_scenes.draw(FIRST_SEED + number, pattern=0.15, **fixed)))
-    for array in vector_scenes.SINGLE:
-        for known in (True, False):
-            some = [run for run in runs if (run['array'], run['known']) == (array, known)]
-            print(f'{array}, directions {"known" if known else "unknown"}: {errors_of(some)}; {counts(some)}')
-    for name, values in (('departure', ('growing', 'flat')), ('count', (3, 4, 5, 6))):
+    for number in range(192):
+        fixed = {
+            'array': vector_scenes.SINGLE[number % 2],
+            'known': bool(number // 2 % 2),
+            'count': 3 + number // 4 % 4,
+        }
+        fixed |= {'departure': DEPARTURES[number // 48], 'sources': 'takes', 'seconds': 0.5}
+        measurement = vector_scenes.draw(FIRST_SEED + number, pattern=0.15, **fixed)
+        runs.append(outcome(measurement) | {'bound': bound(measurement, 0.15)})
+    for departure, array, known in product(DEPARTURES, vector_scenes.SINGLE, (True, False)):
+        some = [run for run in runs if (run['departure'], run['array'], run['known']) == (departure, array, known)]
+        least = '; bound {:.2f} dB, {:.2f}°'.format(*np.sqrt(np.mean([run['bound'] ** 2 for run in some], axis=0)))
+        name = f'{departure}, {array}, directions {"known" if known else "unknown"}'
+        print(f'{name}: {errors_of(some)}{least * (departure == "independent")}; {counts(some)}')
+    for name, values in (('departure', DEPARTURES), ('array', vector_scenes.SINGLE)):
         for value in values:
-            print(f'{name} {value}: {errors_of([run for run in runs if run[name] == value])}')
+            print(f'All {value}: {errors_of([run for run in runs if run[name] == value])}')
     inverted = sum((run['calibration'].polarity < 0).any() for run in runs)
     print(f'All: {errors_of(runs)}; {counts(runs)}; with an inversion {inverted}')
 
@@ -119,7 +149,9 @@ def faults():
     for name in (*names, None):
         some = [run for run in runs if name in (run['fault'], None)]
         right = [run['right'] for run in some if run['sources'] in ('six takes', 'talkers')]
-        print(f'{name or "All":>18} {counts(some)}; named or repaired with several directions {sum(right)}/{len(right)}')
+        print(
+            f'{name or "All":>18} {counts(some)}; named or repaired with several directions {sum(right)}/{len(right)}'
+        )
     print_seeds(seeds, runs)
 
 

@@ -23,7 +23,7 @@ ROOM_MICS = (
 ROOM_SPEAKERS = (0, 30, 120, 180, 240, 300)
 LIVE_SPEAKERS = (60, 90, 150, 210, 270, 330)
 ROOM_BAND = (300, 3300)
-#: In Hz: where differences of `ROOM_MICS` give the velocity. Above, the array is no longer small against the wavelength.
+#: In Hz: where differences of `ROOM_MICS` give the velocity. Above, the array is not small against the wavelength.
 DIFFERENCED_BAND = (280, 970)
 SQUARE = 0.02285 * np.array([[1, -1, -1, 1], [1, 1, -1, -1], [0, 0, 0, 0]])
 TALKER_MICS = {'ring16': ring(16, 0.05), 'square4_one': SQUARE, 'square4_three': SQUARE}

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import acoular as ac
-
 import numpy as np
 import pyroomacoustics
 import scenes
@@ -198,7 +196,7 @@ class OfVectorSensors(Everyday):
         places = (self.stated if self.told is None else self.told)[:, :: len(components)]
         return sc.VectorSensorGeom(**{'sensor_pos': places, 'components': components} | self.told_geometry)
 
-    def steer(self) -> ac.SteeringVector:
+    def steer(self):
         """Return what the command line chooses with `--vector-sensors`."""
         from acoular_selfcal.blocks.geometry.search_grid import direction_grid, point_grid, steering_vector
 

@@ -109,7 +109,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
 
 
 def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: Array) -> bool:
-    """Whether a source elsewhere explains a step within one vector sensor. What one axis gains, the others then lose."""
+    """Whether another direction explains a step within one vector sensor: what one axis gains, the others lose."""
     shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
     before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
     lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))

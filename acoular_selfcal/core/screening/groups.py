@@ -69,7 +69,7 @@ def lies_across(recording: Recording, arrivals: Arrivals, channels: Array) -> Ar
     """
     if not recording.levels.is_velocity[channels].all():
         return np.zeros(len(arrivals.starts), bool)
-    return (direct_shares(recording, arrivals)[:, channels] < _ALONG).all(axis=1)
+    return direct_shares(recording, arrivals)[:, channels].max(axis=1) < _ALONG
 
 
 def direct_shares(recording: Recording, arrivals: Arrivals) -> Array:

@@ -136,8 +136,8 @@ def prepare(problem: Problem, bins: Array) -> Prepared:
     quiet = frozenset(channel for channel, levels in unheard.items() if len(levels) == len(takes))
     channels = np.setdiff1d(np.arange(problem.manifold.sensors.count), [*bad, *quiet])
     sensors, powers = problem.manifold.sensors, np.array([diagonals(take.csm)[order].sum(axis=0) for take in takes])
-    powers = powers / sensors.sensitivity**2 if sensors.has_velocity else None
-    twins = () if screened.reasons else tuple(find_twins(surveys, channels, powers))
+    in_pascal = powers / sensors.sensitivity**2 if sensors.has_velocity else None
+    twins = () if screened.reasons else tuple(find_twins(surveys, channels, in_pascal))
     return Prepared(
         replace(problem, takes=tuple(marked), bin_width=float(steps[0]) if adjacent else None),
         used,

@@ -131,7 +131,7 @@ def bearings(found: Dominant, bands: Bands, sensor: Sensor) -> Bearings:
     vectors = np.linalg.eigh(np.einsum('nk,nkij->nij', weights, products))[1][..., -1]
     vectors *= np.where(vectors[:, [sensor.pivot]] < 0, -1, 1)
     impurity, mixture = ((weights * part).sum(axis=1) for part in (found.impurity, found.anisotropy))
-    return Bearings(vectors, impurity, mixture, weights.any(axis=1))
+    return Bearings(vectors, impurity, mixture, weights.sum(axis=1) > 0)
 
 
 def _flaws(bands: Bands) -> Array:

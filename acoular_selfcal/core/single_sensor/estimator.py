@@ -71,7 +71,8 @@ def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_soun
         return untouched(problem, or_pickup(wiring.doubt, sensor, bands, looks))
 
     resolution = max(look.resolution for look in looks)
-    model = Model(sensor, bands, problem.references, pooling, ~np.isnan(stated[:, 0]), nearness, resolution)
+    rivalry = np.array([look.rivalry for look in looks])
+    model = Model(sensor, bands, problem.references, pooling, ~np.isnan(stated[:, 0]), nearness, resolution, rivalry)
     fit, variance = _fit(model, looks, alignment, wiring, heard)
     estimate = _judged(problem, fit, variance, alignment, wiring)
     return with_scene(estimate, problem, fit, groups) if estimate.solved.any() else estimate
@@ -92,7 +93,9 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     logs = bands.sums(alignment.logs - gross) / bands.sizes[:, None] + wiring.levels - alignment.levels(sensor)
     found = sensor.directions(heard.vectors * wiring.signs * np.exp(-wiring.levels))
     directions = np.where(model.is_stated[:, None], stated_directions(sensor, looks)[0], found)
-    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres)
+    state = State(
+        logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres
+    )
     spreads = spreads_for(sensor, is_tonal(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
     detail, variance = detail_of(fit)
@@ -105,7 +108,7 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
     variance = np.array([variance, variance + alignment.unseen_delays(problem.frequencies) ** 2])
     logs, errors = _in_bins(fit, whole, variance)
     misfits = misfits_of(fit, np.exp(logs))
-    solved = (fit.found.averages > 0).any(axis=0)[fit.model.bands.labels]
+    solved = fit.found.averages.sum(axis=0)[fit.model.bands.labels] > 0
     doubt = doubt_on(problem, fit, logs[solved], errors[:, solved], misfits[0][1, solved])
     notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
     if doubt:
@@ -113,7 +116,9 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
         notes = tuple(note for note in notes if note.code in _LASTING)
         logs, errors = _in_bins(fit, phases_only, variance)
         logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity
-        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < (_SOUND_ALONE if len(fit.looks) < 3 else _SOUND) * np.median(errors[1]):
+        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < (
+            _SOUND_ALONE if len(fit.looks) < 3 else _SOUND
+        ) * np.median(errors[1]):
             notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')

@@ -56,7 +56,7 @@ def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads:
         state, size = _stepped(fit)
         step = state.logs - fit.state.logs
         # A step that undoes most of the last one has overshot.
-        share *= 0.5 if np.vdot(step, last).real < -np.vdot(last, last).real / 2 else 1
+        share *= 0.5 if (last.conj() * (step + last / 2)).real.sum() < 0 else 1
         last = share * step
         state = replace(state, logs=fit.state.logs + last)
         if number >= _FIRST_JUDGED:
@@ -70,7 +70,7 @@ def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads:
 def _stepped(fit: Fit) -> tuple[State, float]:
     """Return the state at the regression's mean, and the RMS step of the gains over their errors."""
     model, state, regression, sensor = fit.model, fit.state, fit.regression, fit.model.sensor
-    rows, index = regression.rows, INDEX['nearness']
+    rows, index, kernels = regression.rows, INDEX['nearness'], model.pattern_kernels
     variance = regression.variances[index]
     # The range is no gain. Its effect on the levels is of second order, and stays with them.
     level, phase = regression.mean_of(regression.prior - variance * rows.shared_parts[index] * [[[0]], [[1]]])
@@ -90,7 +90,7 @@ def _stepped(fit: Fit) -> tuple[State, float]:
         state,
         logs=state.logs + step @ model.contrasts.T,
         directions=np.where(model.is_stated[:, None], state.directions, sensor.directions(moved)),
-        flaws=sum(regression.variances[INDEX[name]] * np.diag(one) for name, one in model.pattern_kernels.items()),
+        flaws=np.sum([regression.variances[INDEX[name]] * np.diag(one) for name, one in kernels.items()], axis=0),
         nearness=(model.expected_nearness + variance * shift).clip(0),
     ), size
 

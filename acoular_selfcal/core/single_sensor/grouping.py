@@ -77,6 +77,7 @@ def joined(looks: list[Look], bands: Bands) -> Look:
         tuple(number for look in looks for number in look.takes),
         any(look.is_direct for look in looks),
         None if looks[0].stated is None else np.mean([np.asarray(look.stated) for look in looks], axis=0),
+        max(look.rivalry for look in looks),
     )
 
 

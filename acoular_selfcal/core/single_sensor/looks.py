@@ -36,6 +36,8 @@ class Look:
     is_direct: bool = False
     #: The source's stated place, like a point of the grid, (3).
     stated: Array | None = None
+    #: If it was sorted out of a changing scene: how much other sources are heard at the same times, from 0 to 1.
+    rivalry: float = 0.0
 
 
 def in_takes(numbers: Iterable[int]) -> str:
@@ -101,4 +103,4 @@ def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_dire
     csm = remove_gains(interpolated_rows(known, wanted, heard.csm), 1 / late)
     csm *= ratio(1.0, diagonals(csm).max())
     overlap = _BINS_PER_ERROR * step / (blocks.problem.bin_width or step)
-    return Look(csm, averages, overlap, max(step, is_direct / FRAME / 2), (number,), is_direct)
+    return Look(csm, averages, overlap, max(step, is_direct / FRAME / 2), (number,), is_direct, rivalry=heard.rivalry)

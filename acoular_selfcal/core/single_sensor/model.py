@@ -29,9 +29,10 @@ _LASTING = 0.6
 #: The share of a flaw's variance that passes for a gain even with looks from all around, since they seldom cover more
 #: than a belt of elevations.
 _COMMON = 0.05
-_COMMON_UNSTEADY = 0.25
 #: As a gain it is the larger the less a channel hears, but only down to this mean square: the flaw's slope is limited.
 _SELDOM = 0.08
+#: The same share for a gain that changes. If it steps halfway, the mean is off by half the step.
+_COMMON_UNSTEADY = 0.25
 #: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
 _OF_PRESSURE = 2.0
 #: The least share of what a channel hears that is taken for its ideal pattern, and not for flaws.
@@ -43,6 +44,13 @@ _COMMON_ELEVATION = 0.025
 #: Early echoes come from near the source's side, and lower a look's velocity in all bands by about this share of its
 #: background. Few looks cannot show that.
 _LEAST_BACKGROUND = 0.11
+#: Cells with two talkers in them can pass for one with less velocity. A look lacks about this many times its impurity
+#: times its rivalry, beyond the rivalry that talkers in turn have at their changes.
+_OVERLAP, _IN_TURN = 4.0, 0.1
+#: The impurity below which all looks and bands count alike.
+_PURE = 0.01
+#: Other sources add real vectors. This share of their variance reaches the phases, through the flaws of the patterns.
+_INTO_PHASES = 0.05
 #: The sources' nearness differs between them by this share of what they have in common, and a stated one by this.
 _OWN_NEARNESS, _STATED_NEARNESS = 0.6, 0.1
 #: In nepers and radians: the error below which nothing is trusted, and the width of what is free.
@@ -81,6 +89,8 @@ class Model:
     stated_nearness: Array
     #: The coarsest of the looks' resolutions, in Hz.
     resolution: float
+    #: Each look's `rivalry`, (N).
+    rivalry: Array
 
     @cached_property
     def contrasts(self) -> Array:
@@ -184,6 +194,9 @@ class Model:
         shared = self.fixed_gains + self._of_velocity(_diagonal(smear**2))
         shared = shared + _LEAST_BACKGROUND**2 * shared_parts['background']
         own = own + _levels_only(_LEAST_BACKGROUND**2 * _square(found.impurity * is_heard))[:, :, None] / 2
+        overlaps = self._overlaps(found)
+        own = own + _levels_only(_square(overlaps))[:, :, None] / 2
+        shared = shared + _levels_only(self._of_velocity(_square(np.median(overlaps, axis=0))))
         if sensor.rank < 3:
             shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
             own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))
@@ -244,19 +257,25 @@ class Model:
         own['unsteady'] = _levels_only(np.ones((1, 1, count, count)))
         shared['unsteady'] = _levels_only(np.kron(relative, np.ones((count, count)))) * _COMMON_UNSTEADY
         # Other sources add real vectors, so they leave the phases alone.
-        lasting, weights = self.pattern_kernels['flat'], is_heard / (found.impurity + 0.01) ** 2
+        lasting, weights = self.pattern_kernels['flat'], is_heard / (found.impurity + _PURE) ** 2
         for name, size in (('background', found.impurity * is_heard), ('mixture', found.anisotropy * is_heard)):
             kernels = _square(size) * (lasting + np.eye(count) / 4)
-            own[name] = np.array([kernels, kernels * 0.05])[:, :, None]
+            own[name] = np.array([kernels, kernels * _INTO_PHASES])[:, :, None]
             typical = ratio((size * weights).sum(axis=0), weights.sum(axis=0))
             shared[name] = _levels_only(self._of_velocity(_square(typical) * lasting))
         return own, shared
 
+    def _overlaps(self, found: Dominant) -> Array:
+        """Return the share of its velocity (N, K) that a sorted look may lack, since two talkers passed for one."""
+        weights = (found.averages > 0) / (found.impurity + _PURE) ** 2
+        impurity = ratio((weights * found.impurity).sum(axis=1), weights.sum(axis=1))
+        return np.outer(_OVERLAP * impurity * (self.rivalry - _IN_TURN).clip(0), np.ones(weights.shape[1]))
+
     def _common_shares(self, state: State) -> Array:
         """Return the variance (Q) that a flaw's correlation κ between the looks adds to a gain, over the flaw's own.
 
-        A gain takes up ``Σ aₙ eₙ / Σ aₙ²``, so that is ``Σ aₙ aₘ κₙₘ / (Σ aₙ²)²`` over different looks. κ has harmonics of
-        the orders 0 to 2, less the ideal pattern. Looks from all around cancel them, and looks from one side do not.
+        A gain takes up ``Σ aₙ eₙ / Σ aₙ²``, so that is ``Σ aₙ aₘ κₙₘ / (Σ aₙ²)²`` over different looks. κ has the
+        harmonics of order 0 to 2, less the ideal pattern. Looks from all around cancel them, but not from one side.
         """
         ideal, cosines = self.sensor.pattern(state.directions).T, state.directions @ state.directions.T
         products, rank = _square(ideal), max(self.sensor.rank, 2)

@@ -45,15 +45,15 @@ def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) ->
         is_apart = max(np.median(_purity(common) - mixed[best]), np.median(differences)) > _DIFFERENT
         if share > _LEAST_SHARE and is_apart and _is_steady(_vectors(common)):
             text = (
-                f'All {name} come with one signal that has {share:.0%} of their power and reaches all channels in phase, '
-                f'as electrical pick-up does. {_REMEDY} If it is a steady source, switch it off.'
+                f'All {name} come with one signal that has {share:.0%} of their power and reaches all channels in '
+                f'phase, as electrical pick-up does. {_REMEDY} If it is a steady source, switch it off.'
             )
             return Finding('electrical_pickup', text)
     return None
 
 
 def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -> Finding:
-    """Return the doubt, with pick-up as another cause if the strongest look may be that. Mere levels look the same."""
+    """Return the doubt, with pick-up as another cause if the first look may be that. Mere levels look the same."""
     csm = bands.sums(looks[0].csm)[bands.sums(looks[0].averages) > 0]
     vectors = _vectors(csm[np.argsort(-_purity(csm))[: max(len(csm) // 3, _FEWEST_BANDS)]])
     if len(vectors) < _FEWEST_BANDS or sensor.is_velocity.all() or not _is_steady(vectors):
@@ -62,8 +62,9 @@ def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -
     if (abs(excess) if sensor.rank == 3 else excess) < _NO_WAVE:
         return doubt
     text = (
-        f'Either there is electrical pick-up, since a signal reaches all channels in phase with {DB_PER_NEPER * excess:+.1f} '
-        f'dB of velocity against a plane wave, or the levels are that far off. {_REMEDY} Otherwise: {doubt.text}'
+        f'Either there is electrical pick-up, since a signal reaches all channels in phase with '
+        f'{DB_PER_NEPER * excess:+.1f} dB of velocity against a plane wave, or the levels are that far off. '
+        f'{_REMEDY} Otherwise: {doubt.text}'
     )
     return Finding('electrical_pickup', text)
 

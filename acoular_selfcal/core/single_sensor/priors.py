@@ -38,7 +38,8 @@ OF_PATTERNS = {
     'falling': Spread(0.005, 1.5),
 }
 #: Of the sound field. The first five are factors on what theory gives, see `model`. Levels may be unsteady
-#: from look to look, in nepers. The error of a stated direction is in radians, and that of a source's nearness is a share of the usual one.
+#: from look to look, in nepers. The error of a stated direction is in radians, that of a source's nearness is a
+#: share of the usual one, and the elevation is the share of the velocity that two axes miss.
 OF_FIELD = {
     'sampling': Spread(1.2, 0.6),
     'ripple': Spread(0.1, 1.5),
@@ -60,7 +61,7 @@ _ROUGH_TONES = Spread(0.1, 1.5)
 
 
 def spreads_for(sensor: Sensor, is_tonal: bool, quality: float | None = None) -> Spreads:
-    """Return the prior of the log spreads, for sensors of any quality or of this one. 0 is usual, and 1 is e times it."""
+    """Return the prior of the log spreads, for sensors of any quality or for errors of exp(quality) times usual."""
     table = ALL | ({'rough': _ROUGH_TONES} if is_tonal else {})
     table['elevation'] = table['elevation']._replace(usual=max(table['elevation'].usual, sensor.unseen_share / 3))
     usual, widths = np.array(list(table.values())).T

@@ -56,7 +56,7 @@ def _sources(problem: Problem, fit: Fit, groups: list[list[Look]]) -> list[tuple
 
 
 def _powers(estimate: Estimate, problem: Problem, take: int) -> Array:
-    """Return the powers (F, N + 2) of a take's sources, of a diffuse field and of noise, by non-negative least squares."""
+    """Return the powers (F, N + 2) of a take's sources, a diffuse field and noise, by non-negative least squares."""
     csm = remove_gains(problem.takes[take].csm, estimate.gains)
     waves, coherence = estimate.steering(problem.manifold, problem.frequencies, take), problem.manifold.coherence
     others = np.stack([coherence(problem.frequencies), np.broadcast_to(np.eye(csm.shape[1]), csm.shape)], axis=1)

@@ -57,8 +57,8 @@ def _applied(model: Model, mean: Array, weights: Array, means: Array, covariance
         values, vectors = np.linalg.eigh(part)
         loadings = to_channels @ vectors * np.sqrt(values.clip(0))
         errors.append(np.linalg.norm(loadings, axis=1) * joint_reach(loadings, np.zeros(len(loadings))))
-    logs = share * mean @ to_channels.T
-    return Correction(*(np.reshape(one, (2, -1, count)).swapaxes(1, 2) for one in (logs, errors)), share)
+    logs, bars = (np.reshape(one, (2, -1, count)).swapaxes(1, 2) for one in (share * mean @ to_channels.T, errors))
+    return Correction(logs, bars, share)
 
 
 def _mixture(fit: Fit, is_tonal: bool) -> tuple[Array, Array, Array]:

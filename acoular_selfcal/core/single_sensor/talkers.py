@@ -4,7 +4,7 @@ A cell's covariance C then has rank one, so ``tr(C²) = tr(C)²`` whatever the g
 nearest of some fixed directions, so that memory does not grow with the recording. The peaks are the sources.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ _MOST_IMPURITY, _PURE = 0.17, 0.02
 _NODES = {1: 2, 2: 72, 3: 400}
 #: In radians: the width with which the cells' directions are smoothed, and the reach of a peak.
 _SMOOTHING, _REACH = np.radians(6), np.radians(22)
+#: Sources play at once if they are heard within this many blocks, half a second as a rule.
+_SPELL = 64
 #: A source has at least this share of the weight of all pure cells, and this many cells.
 _LEAST_SHARE, _FEWEST_CELLS = 0.02, 30
 
@@ -31,6 +33,8 @@ class Heard:
 
     csm: Array
     averages: Array
+    #: The share of the pure cells at the same times that belong to other sources.
+    rivalry: float = 0.0
 
 
 class Cells:
@@ -46,6 +50,9 @@ class Cells:
         self.sums = np.zeros((len(self.nodes), bins, count, count), np.complex64)
         #: For each direction and group of bins: the cells, their weights, and the squares of those.
         self.moments = np.zeros((3, len(self.nodes), bins // self.width))
+
+        #: How often cells of two directions fall into the same spell of time.
+        self.together = np.zeros((len(self.nodes),) * 2)
 
     @cached_property
     def nodes(self) -> Array:
@@ -69,6 +76,7 @@ class Cells:
         cells = np.add.reduceat(products, np.arange(self.moments.shape[2]) * self.width, axis=1)
         traces = diagonals(cells).sum(axis=2)
         impurity = (1 - ratio(power(cells).sum(axis=(2, 3)), traces**2)) / 2
+        spells = np.zeros((count * self.length // _SPELL + 1, len(self.nodes)))
         for group in range(cells.shape[1]):
             pure, own = np.flatnonzero(impurity[:, group] < _MOST_IMPURITY), np.flatnonzero(self.groups == group)
             towards = self.sensor.directions(cells[pure, group, :, self.sensor.pivot].real)
@@ -76,6 +84,8 @@ class Cells:
             scaled = products[pure[:, None], own] * (weights / traces[pure, group])[:, None, None, None]
             np.add.at(self.sums[:, own[0] : own[-1] + 1], nodes, scaled.astype(np.complex64))
             self.moments[:, :, group] += [np.bincount(nodes, weights**n, len(self.nodes)) for n in range(3)]
+            np.add.at(spells, (pure * self.length // _SPELL, nodes), 1)
+        self.together += spells.T @ ratio(spells, spells.sum(axis=1, keepdims=True))
 
     def all_sound(self) -> Heard:
         """Return the sum over all cells, pure or not."""
@@ -95,8 +105,12 @@ class Cells:
             cells, total, squares = self.moments[:, nearest == number].sum(axis=1)
             if total.sum() >= _LEAST_SHARE * weights.sum() and cells.sum() >= _FEWEST_CELLS:
                 csm = self._recorded(self.sums[nearest == number].sum(axis=0, dtype=complex))
-                found.append(Heard(csm, (ratio(total**2, squares) * self.length)[self.groups]))
-        return found[:most]
+                averages = (ratio(total**2, squares) * self.length)[self.groups]
+                company = self.together[nearest == number].sum(axis=0)
+                rivalry = company[(nearest >= 0) & (nearest != number)].sum() / company[nearest >= 0].sum()
+                found.append(Heard(csm, averages, float(rivalry)))
+        # The loudest source seems to have few rivals, but they are in its cells all the same.
+        return [replace(one, rivalry=max(other.rivalry for other in found)) for one in found[:most]]
 
     def _recorded(self, csm: Array) -> Array:
         return csm * self.gains[:, :, None] * self.gains.conj()[:, None]

@@ -32,7 +32,7 @@ _UNSTEADY = 0.08
 _DROWNED = 1.0
 #: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
 _OPEN_LEVEL = 1 / DB_PER_NEPER
-#: In nepers, 1.5 dB: if one or two looks leave the levels this uncertain, they are of no use however large the correction.
+#: In nepers: levels that one or two looks leave this uncertain are of no use, however large the correction.
 _OPEN_LEVELS = 1.5 / DB_PER_NEPER
 #: In dB: the velocity against the pressure if a recording of one convention is given as another.
 _CONVENTIONS = {
@@ -40,7 +40,7 @@ _CONVENTIONS = {
     10 * np.log10(3): 'N3D is given as SN3D, which AmbiX has',
     -10 * np.log10(2): 'AmbiX (W Y Z X) is given as FuMa (W X Y Z)',
 }
-#: In dB: how near the level must be to one of those, and how well the velocity channels must agree on it, beyond errors.
+#: In dB: how near the level must be to one of those, beyond its error. Single channels may be twice as far.
 _AS_CONVENTION = 0.8
 #: Whole samples are named if the delays that remain are at most this share of the least of them.
 _WHOLE = 0.3
@@ -103,14 +103,15 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     flaws, lost = np.hypot(fit.spread('constant'), fit.spread('flat')), fit.spread('elevation') - sensor.unseen_share
     if lost > max(_OFF_THE_PLANE, 2 * flaws) and sensor.rank < 3 and not is_alone:
         text = (
-            f'From source to source, the velocity differs by {DB_PER_NEPER * lost:.1f} dB against the pressure. Either the '
-            'sources stand far off the plane of the axes, or a channel is faulty. Record sources in that plane.'
+            f'From source to source, the velocity differs by {DB_PER_NEPER * lost:.1f} dB against the pressure. '
+            'Either the sources stand far off the plane of the axes, or a channel is faulty. Record sources in that '
+            'plane.'
         )
         return Finding('poor_fit', text)
     if fit.spread('unsteady') > max(_UNSTEADY, 2 * flaws) and not is_alone:
         text = (
-            f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they agree on '
-            'the phases. Check that no gain changed during the recording, and record one source at a time.'
+            f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they '
+            'agree on the phases. Check that no gain changed during the recording, and record one source at a time.'
         )
         return Finding('sources_disagree', text)
     if fit.unsettled > _UNSETTLED and not is_alone:
@@ -166,8 +167,8 @@ def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, erro
         notes.append(Finding('single_source', text))
     if fit.model.sensor.rank < 3:
         text = (
-            'The sources were taken to stand near the plane of the velocity axes. If all stood 20° off it, the velocity '
-            'is raised by 0.5 dB too much. Keep the sources in that plane, or state their directions.'
+            'The sources were taken to stand near the plane of the velocity axes. If all stood 20° off it, the '
+            'velocity is raised by 0.5 dB too much. Keep the sources in that plane, or state their directions.'
         )
         notes.append(Finding('elevation_held', text))
     if any(look.is_direct for look in fit.looks):
