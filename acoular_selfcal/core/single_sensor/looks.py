@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, diagonals, ratio, remove_gains
+from ..arrays import Array, diagonals, power, ratio, remove_gains
 from ..interpolation import interpolated_rows
 from ..problem import Problem, Take
 from ..screening.survey import survey
 from .alignment import Alignment
+from .bands import Bands
 from .frames import FRAME, Blocks, has_samples
 from .sensor import Sensor
 from .talkers import Cells, Heard
 
 #: Tones are predictable altogether. Unless this share of the bins keeps sound, the prediction is not used.
 _LEAST_SURVIVING = 0.25
+#: Prediction adds some noise. The recording itself serves only if it is purer by more than this.
+_ALIKE = 0.05
 #: Adjacent bins of a Hann window share their errors, so that about every second one is new.
 _BINS_PER_ERROR = 2.0
 
@@ -91,8 +94,20 @@ def _separated(blocks: Blocks, sensor: Sensor, alignment: Alignment, number: int
         usable = survey(Take(whole.csm, cells.blocks), np.arange(len(frequencies)), adjacent=False).usable
         if usable[blocks.is_heard].mean() < _LEAST_SURVIVING:
             return []
-        sources = [replace(whole, averages=whole.averages * usable)]
+        look = _in_all_bins(blocks, replace(whole, averages=whole.averages * usable), np.exp(late), number, is_direct)
+        # A sweep is predictable too, and leaves little but the ends of its echoes.
+        return (
+            [look]
+            if _purity(look.csm, alignment, problem) > _purity(blocks.take.csm, alignment, problem) - _ALIKE
+            else []
+        )
     return [_in_all_bins(blocks, heard, np.exp(late), number, is_direct) for heard in sources]
+
+
+def _purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
+    """Return the median over the bands of ``tr(C²) / tr(C)²``, which is 1 for a lone source."""
+    bands = Bands(problem.frequencies).sums(remove_gains(csm, np.exp(alignment.logs)))
+    return float(np.median(ratio(power(bands).sum(axis=(1, 2)), diagonals(bands).sum(axis=1) ** 2)))
 
 
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:

@@ -46,7 +46,7 @@ OF_FIELD = {
     'rough': Spread(0.003, 2.5),
     'background': Spread(0.15, 0.6),
     'mixture': Spread(0.5, 0.5),
-    'unsteady': Spread(0.002, 2.2),
+    'unsteady': Spread(1e-4, 2.2),
     'aim': Spread(np.radians(1.5), 1.0),
     'nearness': Spread(0.7, 0.5),
     'elevation': Spread(0.006, 1.5),

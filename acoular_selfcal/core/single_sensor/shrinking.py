@@ -13,7 +13,7 @@ from ..arrays import DB_PER_NEPER, Array
 from ..fit.variance_components import joint_reach
 from .fit import Fit
 from .model import Model
-from .priors import QUALITY, spreads_for
+from .priors import INDEX, QUALITY, spreads_for
 from .regression import Regression
 
 #: Logarithms of the sensors' errors over the usual ones: from 0.07 dB and 0.3° to 10 dB and 40°.
@@ -82,6 +82,8 @@ def _mixture(fit: Fit, is_tonal: bool) -> tuple[Array, Array, Array]:
             volume = np.linalg.slogdet(best.curvature)[1]
             evidences.append(best.evidence - (volume + (_QUALITIES[index] / QUALITY) ** 2) / 2)
             raised = logs + np.diag(np.linalg.inv(best.curvature)).clip(0, _MOST_RAISED)
+            # Two or three levels that happen to agree are no promise for one that the directions leave open.
+            raised[INDEX['level']] = max(raised[INDEX['level']], priors[index].centres[INDEX['level']])
             posterior = Regression(rows, priors[index], raised)
             prior = fit.model.gain_prior(posterior.variances)
             means.append(posterior.mean_of(prior).reshape(2, -1))

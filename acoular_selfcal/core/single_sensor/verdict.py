@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array
 from ..findings import Finding, channel_list
 from ..problem import Problem
+from ..reference import fit_lines
 from ..verdict.withholding import too_uncertain
 from .alignment import Alignment
 from .dominant import bearings
@@ -43,7 +44,9 @@ _CONVENTIONS = {
 #: In dB: how near the level must be to one of those, beyond its error. Single channels may be twice as far.
 _AS_CONVENTION = 0.8
 #: Whole samples are named if the delays that remain are at most this share of the least of them.
-_WHOLE = 0.3
+_WHOLE = 0.15
+#: In radians: a phase that bends by more is that of a filter, and no delay.
+_STRAIGHT = 0.1
 #: A fit has not converged if its next step would be this many times its errors.
 _UNSETTLED = 1.5
 DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
@@ -78,44 +81,23 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     if is_clear.sum() > sensor.rank and (typical < _WORTH_KNOWING).all():
         # More directions than unknown levels have shown that the gains are no further off than the patterns.
         unsure = None
+    if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
+        text = f'The {stated} stated sources play at once, and one sensor cannot part them. {_MORE_DIRECTIONS}.'
+        return Finding('too_many_sources', text)
+    if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
+        return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
     if is_tonal(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
         text = (
             'The sound fills only a few bins, in which one sensor cannot tell a reflection from a gain. Record '
             'broadband noise, or the same tones from four or more directions.'
         )
         return Finding('tones', text)
-    if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
-        text = f'The {stated} stated sources play at once, and one sensor cannot part them. {_MORE_DIRECTIONS}.'
-        return Finding('too_many_sources', text)
-    if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
-        return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
     if (angles := _aiming_errors(fit) * is_clear).max() > _MISAIMED:
         wrong = np.flatnonzero(angles > _MISAIMED)
         cause, remedy = misaimed([fit.looks[n] for n in wrong], angles[wrong])
         return Finding('stated_directions', f'T{cause[1:]}. {remedy}')
-    if is_poor and not is_alone:
-        text = (
-            f'The sources leave {np.median(misfit):.0%} of the cross-spectra unexplained. Check that the channels are those of '
-            'one vector sensor, or keep to the band in which its patterns hold.'
-        )
-        return Finding('poor_fit', text)
-    # Flaws of the patterns show in the phases too, and are no reason.
-    flaws, lost = np.hypot(fit.spread('constant'), fit.spread('flat')), fit.spread('elevation') - sensor.unseen_share
-    if lost > max(_OFF_THE_PLANE, 2 * flaws) and sensor.rank < 3 and not is_alone:
-        text = (
-            f'From source to source, the velocity differs by {DB_PER_NEPER * lost:.1f} dB against the pressure. '
-            'Either the sources stand far off the plane of the axes, or a channel is faulty. Record sources in that '
-            'plane.'
-        )
-        return Finding('poor_fit', text)
-    if fit.spread('unsteady') > max(_UNSTEADY, 2 * flaws) and not is_alone:
-        text = (
-            f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they '
-            'agree on the phases. Check that no gain changed during the recording, and record one source at a time.'
-        )
-        return Finding('sources_disagree', text)
-    if fit.unsettled > _UNSETTLED and not is_alone:
-        return DIVERGED
+    if not is_alone and (doubt := _poor_fit(misfit) if is_poor else _disagreement(fit)):
+        return doubt
     if is_alone:
         text = (
             'Only one direction is heard alone, and other levels would merely move that direction. '
@@ -128,6 +110,33 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     return unsure
 
 
+def _poor_fit(misfit: Array) -> Finding:
+    text = (
+        f'The sources leave {np.median(misfit):.0%} of the cross-spectra unexplained. Check that the channels are '
+        'those of one vector sensor, or keep to the band in which its patterns hold.'
+    )
+    return Finding('poor_fit', text)
+
+
+def _disagreement(fit: Fit) -> Finding | None:
+    """Return a doubt if no levels suit all looks. Flaws of the patterns show in the phases too, and are no reason."""
+    sensor, flaws = fit.model.sensor, 2 * np.hypot(fit.spread('constant'), fit.spread('flat'))
+    if sensor.rank < 3 and fit.spread('elevation') - sensor.unseen_share > max(_OFF_THE_PLANE, flaws):
+        text = (
+            f'From source to source, the velocity differs by {DB_PER_NEPER * fit.spread("elevation"):.1f} dB against '
+            'the pressure. Either the sources stand far off the plane of the axes, or a gain changed. Record sources '
+            'in that plane.'
+        )
+        return Finding('sources_disagree', text)
+    if fit.spread('unsteady') > max(_UNSTEADY, flaws):
+        text = (
+            f'The sources ask for levels that differ by {DB_PER_NEPER * fit.spread("unsteady"):.1f} dB, although they '
+            'agree on the phases. Check that no gain changed during the recording, and record one source at a time.'
+        )
+        return Finding('sources_disagree', text)
+    return DIVERGED if fit.unsettled > _UNSETTLED else None
+
+
 def _unclear(mixture: float, impurity: float) -> Finding:
     if mixture < MIXED:
         text = (
@@ -137,7 +146,7 @@ def _unclear(mixture: float, impurity: float) -> Finding:
         return Finding('diffuse_sound', text)
     text = (
         f'Several sources or strong echoes arrive at once, with {impurity:.0%} of the power of the strongest, and one '
-        f'sensor cannot part them. {_MORE_DIRECTIONS}.'
+        f'sensor cannot part them. {_MORE_DIRECTIONS}, with noise or speech.'
     )
     return Finding('too_many_sources', text)
 
@@ -181,10 +190,12 @@ def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, erro
 def _converters(problem: Problem, alignment: Alignment, logs: Array) -> Finding | None:
     if not alignment.delays.any() or not problem.sample_freq:
         return None
-    late = -np.polyfit(problem.frequencies, logs.imag, 1)[0] / (2 * np.pi) * problem.sample_freq
+    intercept, slope = fit_lines(problem.frequencies, logs.imag, np.ones(logs.shape))
+    bend = (logs.imag - intercept - np.outer(problem.frequencies, slope)).std(axis=0).max()
+    late = -slope / (2 * np.pi) * problem.sample_freq
     whole = np.rint(alignment.delays * problem.sample_freq)
     whole -= np.sort(whole)[(len(whole) - 1) // 2]
-    if np.std(late - whole) > _WHOLE * np.abs(whole[whole != 0]).min() / 2:
+    if bend > _STRAIGHT or np.std(late - whole) > _WHOLE * np.abs(whole[whole != 0]).min():
         return None
     parts = [
         f'{channel_list(np.flatnonzero(whole == size))} by {abs(size):.0f} sample{"s" * (abs(size) > 1)} '
