@@ -110,6 +110,9 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
 
 def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: Array) -> bool:
     """Whether another direction explains a step within one vector sensor: what one axis gains, the others lose."""
+    if not step.inside[rows][-1]:
+        # With so few channels, a few syllables can look like a gain that comes back.
+        return True
     shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
     before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
     lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))

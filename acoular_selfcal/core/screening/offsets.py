@@ -22,6 +22,8 @@ _CLEAR, _UNRIVALLED = 10, 2
 ECHOES = 0.05
 #: A hard floor's echo gives a velocity channel a sixth of the power of all its sensor's peaks, and none gives this.
 _NO_ECHO = 0.3
+#: A late channel has less than this share of its peak's power on time, where an echo leaves some direct sound.
+_ON_TIME = 0.02
 #: A gap between groups is this many times any gap within one, unless the geometry confirms it.
 _GAP = 4
 #: The fewest channels that over-determine a plane wave and one offset.
@@ -90,7 +92,10 @@ def _holds_direct_sound(recording: Recording, pressure: int, lags: Array) -> Arr
     # Excerpts are levelled channel by channel.
     sizes = (levels.high - levels.low).mean(axis=0) / recording.sensors.sensitivity
     peaks = power(sizes * ((spectra * turns) @ weights)) * levels.is_velocity
-    return peaks > _NO_ECHO * peaks.sum()
+    # The direct sounds of sources all around cancel in the peaks, but not in the powers.
+    powers = sizes**2 * np.median(ratio(power(spectra), power(spectra[pressure])), axis=1) * levels.is_velocity
+    is_absent = power(sizes * (spectra @ weights)) < _ON_TIME * peaks
+    return (peaks > _NO_ECHO * peaks.sum()) & (powers > _NO_ECHO * powers.sum()) & is_absent
 
 
 def long_lags(recording: Recording, channels: Array, start: int, length: int) -> list[float]:

@@ -23,9 +23,10 @@ IMPEDANCE, _NEAR_IMPEDANCE = 413.0, 5.6
 #: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 45°.
 #: The fit finds smaller ones.
 _WORTH_A_DELAY = 1.5
-#: The peak must also be this many times what random phases give, and hold this share of the sound. What a channel
-#: hears below that share may be the flaws of its pattern alone.
-_BEYOND_CHANCE, _LEAST_SHARE = 3.5, 0.025
+#: The peak must also be this many times what random phases give, and this share of what phases all in line give.
+_BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
+#: What a channel hears below this share of all velocity may be the flaws of its pattern alone.
+_LEAST_SHARE = 0.035
 #: Trial delays per period of the highest frequency.
 _STEPS = 32
 
@@ -75,7 +76,7 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
         squares = np.exp(2j * np.angle(relative))
         levels = bands.medians(interpolated_rows(own, frequencies, np.log(np.abs(relative))))[bands.labels]
     rate = problem.sample_freq or 2 * frequencies[-1]
-    delays, phases, is_heard = _lines(own, squares, ORDINARY_DELAY / rate)
+    delays, phases, is_heard = _lines(own, squares, ORDINARY_DELAY / rate, sensor.is_velocity)
     whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
     logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
     return Alignment(logs, whole, units[0] if units else 1.0, typical, ~is_heard)
@@ -110,7 +111,7 @@ def _squares(problem: Problem, take: Take, sensor: Sensor, levels: Array) -> tup
     return problem.frequencies, ratio(2 * crossed, (diagonals(take.csm) / levels**2).sum(axis=1, keepdims=True)) ** 2
 
 
-def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, Array, Array]:
+def _lines(frequencies: Array, squares: Array, longest: float, is_velocity: Array) -> tuple[Array, Array, Array]:
     """Return the delays τ and the phases φ within ±90° that maximise ``Re Σ squares exp(4πjfτ - 2jφ)``.
 
     Also return whether each channel hears enough for that, all (Q).
@@ -121,8 +122,8 @@ def _lines(frequencies: Array, squares: Array, longest: float) -> tuple[Array, A
     trials = np.arange(-steps, steps + 1) / (frequencies[-1] * _STEPS)
     peaks = np.exp(4j * np.pi * np.outer(trials, frequencies)) @ squares
     heights = np.abs(peaks).max(axis=0)
-    least = np.maximum(_BEYOND_CHANCE * np.linalg.norm(squares, axis=0), _LEAST_SHARE * np.abs(peaks).max())
-    is_late = heights > np.maximum(least, _WORTH_A_DELAY * np.abs(peaks[steps]))
+    is_heard = heights > _LEAST_SHARE * heights[is_velocity].sum()
+    chance = np.maximum(_BEYOND_CHANCE * np.linalg.norm(squares, axis=0), _IN_LINE * np.abs(squares).sum(axis=0))
+    is_late = is_heard & (heights > np.maximum(chance, _WORTH_A_DELAY * np.abs(peaks[steps])))
     best = np.where(is_late, np.abs(peaks).argmax(axis=0), steps)
-    is_heard = heights > _LEAST_SHARE * np.abs(peaks).max()
     return trials[best], is_heard * np.angle(peaks[best, np.arange(len(best))]) / 2, is_heard
