@@ -29,6 +29,9 @@ def least_movement(recording: Recording) -> float:
 
 def find_movement(recording: Recording, arrivals: Arrivals) -> Finding | None:
     """Follow the few channels whose arrival time varies most in the `arrivals`, and name a movement."""
+    # At a single point no source changes an arrival time, and the lags that do change are those of echoes.
+    if not recording.travel:
+        return None
     least = least_movement(recording)
     lags, clear = arrivals.each.lags, arrivals.each.clear
     # Quantiles are not misled by single wild peaks.

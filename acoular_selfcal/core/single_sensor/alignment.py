@@ -27,6 +27,8 @@ _WORTH_A_DELAY = 1.5
 _BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
 #: What a channel hears below this share of all velocity may be the flaws of its pattern alone.
 _LEAST_SHARE = 0.035
+#: A peak is clear of the one at no delay from so many periods of the band's width, and both count from this ratio.
+_APART, _BOTH = 0.9, 0.3
 #: Trial delays per period of the highest frequency.
 _STEPS = 32
 
@@ -44,6 +46,8 @@ class Alignment:
     balance: float
     #: The channels that hear too little to show a delay, (Q).
     is_faint: Array
+    #: The channels that are late in one part of the sound and on time in another, (Q).
+    is_split: Array
 
     def levels(self, sensor: Sensor) -> Array:
         """Return the log levels (Q) that the gains hold in most of the band, beyond the unit."""
@@ -77,9 +81,11 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
         levels = bands.medians(interpolated_rows(own, frequencies, np.log(np.abs(relative))))[bands.labels]
     rate = problem.sample_freq or 2 * frequencies[-1]
     delays, phases, is_heard = _lines(own, squares, ORDINARY_DELAY / rate, sensor.is_velocity)
+    late, on_time = (np.abs((np.exp(4j * np.pi * np.outer(own, each)) * squares).sum(axis=0)) for each in (delays, 0.0))
+    is_split = (np.abs(delays) * np.ptp(own) > _APART) & (on_time > _BOTH * late)
     whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
     logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
-    return Alignment(logs, whole, units[0] if units else 1.0, typical, ~is_heard)
+    return Alignment(logs, whole, units[0] if units else 1.0, typical, ~is_heard, is_split)
 
 
 def _balance(problem: Problem, sensor: Sensor) -> Array:

@@ -21,7 +21,7 @@ from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of
-from .verdict import DIVERGED, doubt_on, is_tonal, notes_on, wrong_unit
+from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on, wrong_unit
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
@@ -49,6 +49,8 @@ def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_soun
     alignment = align(problem, sensor, start(problem) if start else None)
     # Without a reference, nothing says whether it is the pressure or the velocity that has the right unit.
     if (doubt := wrong_unit(alignment)) and not problem.references:
+        return untouched(problem, doubt)
+    if doubt := changing_delay(alignment):
         return untouched(problem, doubt)
     looks = looks_of(problem, sensor, alignment, direct_sound, keeps_bins=not pooling)
     heard = _bearings(looks, sensor, bands, alignment) if looks else None

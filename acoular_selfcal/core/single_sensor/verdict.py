@@ -45,6 +45,8 @@ _CONVENTIONS = {
 _AS_CONVENTION = 0.8
 #: Whole samples are named if the delays that remain are at most this share of the least of them.
 _WHOLE = 0.15
+#: In seconds: a delay that the fit alone found is put down to the sensor up to this size.
+_OF_SENSORS = 40e-6
 #: In radians: a phase that bends by more is that of a filter, and no delay.
 _STRAIGHT = 0.1
 #: A fit has not converged if its next step would be this many times its errors.
@@ -68,6 +70,18 @@ def wrong_unit(alignment: Alignment) -> Finding | None:
         f"about the impedance of air. The recording has it in {unit}: state velocity_unit='{unit}'."
     )
     return Finding('velocity_unit', text)
+
+
+def changing_delay(alignment: Alignment) -> Finding | None:
+    """Return a doubt if channels are late in a part of the sound only."""
+    if not alignment.is_split.any():
+        return None
+    size = 1e3 * np.abs(alignment.delays[alignment.is_split]).max()
+    text = (
+        f'A part of the sound reaches {channel_list(np.flatnonzero(alignment.is_split))} {size:.2f} ms out of step, '
+        'and another part on time. Either the recorder slipped, or a surface close by reflects. Check both.'
+    )
+    return Finding('sources_disagree', text)
 
 
 def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Array) -> Finding | None:
@@ -188,13 +202,14 @@ def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, erro
 
 
 def _converters(problem: Problem, alignment: Alignment, logs: Array) -> Finding | None:
-    if not alignment.delays.any() or not problem.sample_freq:
+    if len(problem.frequencies) < _FEWEST_BINS or not problem.sample_freq:
         return None
     intercept, slope = fit_lines(problem.frequencies, logs.imag, np.ones(logs.shape))
     bend = (logs.imag - intercept - np.outer(problem.frequencies, slope)).std(axis=0).max()
     late = -slope / (2 * np.pi) * problem.sample_freq
-    whole = np.rint(alignment.delays * problem.sample_freq)
-    whole -= np.sort(whole)[(len(whole) - 1) // 2]
+    whole = np.rint(late - np.sort(late)[(len(late) - 1) // 2])
+    if not whole.any() or not (alignment.delays.any() or np.abs(whole).max() > _OF_SENSORS * problem.sample_freq):
+        return None
     if bend > _STRAIGHT or np.std(late - whole) > _WHOLE * np.abs(whole[whole != 0]).min():
         return None
     parts = [
