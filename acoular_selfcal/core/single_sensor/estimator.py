@@ -20,7 +20,7 @@ from .pickup import or_pickup, pickup
 from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
-from .shrinking import Correction, correction_of
+from .shrinking import Correction, correction_of, students_reach
 from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on, wrong_unit
 from .wiring import Wiring, wiring_of
 
@@ -124,6 +124,8 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
             notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')
+    else:
+        errors = errors * students_reach(len(fit.looks))
     return Estimate(
         gains=np.exp(logs),
         phases=logs.imag,

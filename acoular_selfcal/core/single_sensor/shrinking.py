@@ -23,6 +23,8 @@ _HOPELESS = 7.0
 _SPREAD_STEPS = 6
 #: The accepted chance that the correction leaves the sensor worse, by more than an error that nobody minds.
 _RISK, _NEGLIGIBLE = 0.1, 0.08 / DB_PER_NEPER
+#: In standard deviations: the point at which normal bars are matched to Student's, passed once in a hundred.
+_FAR_TAIL = 2.6
 #: No log spread is raised by more than this for being uncertain.
 _MOST_RAISED = 0.7
 
@@ -42,6 +44,14 @@ def correction_of(fit: Fit, is_tonal: bool) -> tuple[Correction, Correction]:
     mixture = _mixture(fit, is_tonal)
     mean = np.tensordot(*mixture[:2], 1)
     return _applied(fit.model, mean, *mixture), _applied(fit.model, mean * [[0], [1]], *mixture)
+
+
+def students_reach(looks: int) -> float:
+    """Return the factor on error bars whose flaws are sized by so few looks: ``t / z ≈ 1 + (z² + 1) / 4ν``.
+
+    Each look beyond the first gives about three degrees of freedom ν. With fewer than three looks the prior sizes them.
+    """
+    return 1 + (_FAR_TAIL**2 + 1) / (4 * 3 * (max(looks, 3) - 1))
 
 
 def _applied(model: Model, mean: Array, weights: Array, means: Array, covariances: Array) -> Correction:
