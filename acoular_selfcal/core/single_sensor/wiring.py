@@ -70,7 +70,7 @@ def wiring_of(sensor: Sensor, looks: list[Look], heard: Bearings, stated: Array,
     ranked = sorted(causes.values(), key=lambda members: -chances[members].sum())
     leaders = [max(members, key=lambda index: chances[index]) for members in ranked]
     best, chance = rivals[leaders[0]], chances[ranked[0]].sum()
-    if best.code == 'sound':
+    if best.code == 'sensors':
         signs = _grid_signs(sensor, heard, references) if np.isnan(stated).all() else best.signs
         return Wiring(signs, levels[leaders[0]], notes=_polarity_notes(sensor, signs, stated))
     if best.code == 'inverted' and chance > _SURE:
@@ -93,7 +93,7 @@ def wiring_of(sensor: Sensor, looks: list[Look], heard: Bearings, stated: Array,
 
 def _rivals(sensor: Sensor, heard: Bearings, stated: Array, references: tuple[int, ...]) -> Iterator[_Rival]:
     count, is_stated, is_velocity = sensor.count, ~np.isnan(stated[:, 0]), sensor.is_velocity
-    sound = _Rival('sound', 1, np.arange(count), np.ones(count), is_stated, np.zeros(count, bool))
+    sound = _Rival('sensors', 1, np.arange(count), np.ones(count), is_stated, np.zeros(count, bool))
     yield sound
     for far_off in (*np.eye(count, dtype=bool)[is_velocity], is_velocity):
         yield replace(sound, odds=_ODDS, far_off=far_off)
@@ -204,7 +204,7 @@ def _told(rival: _Rival, sensor: Sensor, looks: list[Look], vectors: Array, stat
         return cause, 'State the convention that the recording has.'
     if rival.code == 'inverted':
         return f'the polarity of {channel_list(np.flatnonzero(rival.signs < 0))} is inverted', 'Check the wiring.'
-    if rival.code == 'sound':
+    if rival.code == 'sensors':
         return 'the levels or the patterns are far off', 'Add takes from further directions.'
     wrong = np.flatnonzero(~np.isnan(stated[:, 0]) & ~rival.held)
     return misaimed([looks[n] for n in wrong], sensor.angles(sensor.directions(vectors[wrong]), stated[wrong]))
