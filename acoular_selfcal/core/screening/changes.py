@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array, ratio
 from ..limits import ORDINARY_DELAY
 from .arrivals import CLEAR, Arrivals, peaks_of
-from .groups import is_acoustic, keeps_echoes, tight_groups
+from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
@@ -22,6 +22,8 @@ _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 _STRAYS = 0.05
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
+#: The share of the power that a velocity channel hears from across its axis.
+_FLAW = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,9 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
     is_single = len(rest) > 2 * len(step.channels) and np.ptp(rest) < abs(step.size) / 8 and not is_velocity
-    if (is_velocity and not recording.travel) or ((np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single):
+    if (np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single:
+        return []
+    if is_velocity and not recording.travel and _may_be_a_turn(recording, arrivals, step, rows):
         return []
     # Noise raises a channel's level too, but lowers its coherence by as much.
     heights = DB_PER_NEPER * np.log(arrivals.each.heights + 1e-9)
@@ -102,6 +106,17 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         Spoilt('disturbance', int(number), frames, 'a step of the gain', remedy, size, is_fatal=lasts)
         for number in recording.numbers[step.channels]
     ]
+
+
+def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: Array) -> bool:
+    """Whether another direction explains a step within one vector sensor: what one axis gains, the others lose."""
+    if not step.inside[rows][-1]:
+        # With so few channels, a few syllables can look like a gain that comes back.
+        return True
+    shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
+    before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
+    lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))
+    return bool(lost < _LEAST_STEP / 2 or np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) / 4)
 
 
 def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
@@ -177,7 +192,11 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     if recording.levels.is_velocity[moved].all() and abs(step.size) > ORDINARY_DELAY:
         return False
     sides = [rows & (early[:, moved].mean(axis=1) > 0.5) for rows in (~after, after)]
-    if not all(side.any() for side in sides):
+    across = lies_across(recording, arrivals, moved)
+    if recording.levels.is_velocity[moved].all():
+        # Further off than a converter's delay and a slip together, the peak is an echo.
+        across |= np.abs(arrivals.each.lags[:, moved]).min(axis=1) > recording.travel + 2 * ORDINARY_DELAY
+    if not all(side.any() and across[side].mean() < 0.5 for side in sides):
         return False
     if min(side.sum() for side in sides) < 2 * _FOR_A_LEVEL:
         # So few excerpts may have picked the peak of another source. Then the old peak is still there.
