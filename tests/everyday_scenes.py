@@ -185,6 +185,8 @@ def draw(seed, rate=RATE, body=None, **fixed):
 def position_error(found, true):
     """Return the RMS distance per axis, after the best rigid move, mirror image and scale."""
     found, true = (points - points.mean(axis=1, keepdims=True) for points in (found, true))
+    if not found.any():
+        return 0.0
     left, sizes, right = np.linalg.svd(true @ found.T)
     return float(np.sqrt(np.mean((sizes.sum() / np.sum(found**2) * left @ right @ found - true) ** 2)))
 

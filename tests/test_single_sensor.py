@@ -293,7 +293,6 @@ def one_wrong_direction(measurement):
         ({'known': True}, lambda one: vector_faults.reorder(one, [0, 3, 2, 1]), 'swapped_channels'),
         ({'known': True}, lambda one: vector_faults.reorder(one, [0, 3, 1, 2]), 'ambisonics_convention'),
         ({'known': True}, one_wrong_direction, 'stated_directions'),
-        ({}, lambda one: vector_faults.scale(one, np.array([413, 1, 1, 1])), 'velocity_unit'),
         ({}, lambda one: setup_faults.common_pickup(one, np.random.default_rng(0)), 'electrical_pickup'),
         ({'seconds': 1}, lambda one: setup_faults.delay(one, np.array([0, 0, 0, 120])), 'recorder_offset'),
         ({'sources': 'one', 'sound': 'tones', 'field': 'room 0.35 s'}, lambda one: None, 'tones'),

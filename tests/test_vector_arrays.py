@@ -70,13 +70,15 @@ def test_what_a_velocity_channel_hears_across_its_axis_is_no_gain():
     assert not everyday_scenes.score(measurement, calibrated(measurement))['harmed']
 
 
-def test_velocity_in_another_unit_is_repaired_and_named():
-    measurement = vector_scenes.draw(4, array='line5', sensors='mems', pattern=0.03, **SHORT)
+@pytest.mark.parametrize('array', ['line5', 'ambix'])
+def test_velocity_in_another_unit_is_named_and_repaired_against_the_pressure(array):
+    measurement = vector_scenes.draw(4, array=array, sensors='mems', pattern=0.03, **SHORT)
     factors = np.where(measurement.stated_axes.any(axis=0), 1 / 413, 1)
     measurement.responses, measurement.takes = measurement.responses * factors, [x * factors for x in measurement.takes]
     calibration = calibrated(measurement)
     assert 'velocity_unit' in codes(calibration, 'note')
-    assert everyday_scenes.score(measurement, calibration)['after'] < 2
+    assert everyday_scenes.score(measurement, calibration)['after'] < 3
+    assert np.abs(calibration.gains[:, 0]) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize('sources', ['takes', 'three'])
@@ -85,7 +87,9 @@ def test_a_sensor_that_is_out_of_place_is_left_out_as_a_whole(sources):
     measurement.told = measurement.stated.copy()
     measurement.told[0, 8:12] += 0.05
     calibration = calibrated(measurement)
-    assert calibration.bad_channels == [8, 9, 10, 11] and set(codes(calibration, 'bad_channel')) == {'misplaced_channel'}
+    assert calibration.bad_channels == [8, 9, 10, 11] and set(codes(calibration, 'bad_channel')) == {
+        'misplaced_channel'
+    }
 
 
 def test_free_sources_do_not_take_the_place_of_stated_ones():

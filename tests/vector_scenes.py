@@ -276,6 +276,12 @@ def draw(seed, rate=RATE, **fixed):
     )
 
 
+def axis_error(found, true):
+    """Return the RMS angle in degrees between unit (3, Q) velocity axes, after the best common rotation."""
+    found, true = (axes[:, axes.any(axis=0)].T for axes in (found, true))
+    return float(np.degrees(Rotation.align_vectors(true, found)[1] / np.sqrt(len(true))))
+
+
 def draw_everyday(seed, rate=RATE, arrays=CHOICES['array'], **fixed):
     """Return a measurement of one of the `arrays`, with all `CHOICES` drawn at random unless keywords fix them."""
     rng = np.random.default_rng([seed, 2])

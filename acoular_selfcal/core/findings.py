@@ -11,6 +11,7 @@ from .arrays import Array
 Kind = Literal['reason', 'bad_channel', 'note']
 
 _CHANNEL = re.compile(r'\{channel:(\d+)\}')
+_TAKE = re.compile(r'\{take:(\d+)\}')
 _RUN = re.compile(f'{_CHANNEL.pattern} to {_CHANNEL.pattern}')
 
 
@@ -20,7 +21,7 @@ class Finding:
 
     #: Stays the same in all releases, whereas the text may change. docs/findings.md has an entry for each.
     code: str
-    #: In `core`, it writes a channel as ``{channel:N}``.
+    #: In `core`, it writes a channel as ``{channel:N}``, and a solver writes one of its takes as ``{take:N}``.
     text: str
     #: The positions in the CSM of the channels that it concerns. For a bad channel, that one comes first.
     channels: tuple[int, ...] = ()
@@ -31,6 +32,11 @@ def renumbered(finding: Finding, numbers: Array) -> Finding:
     """Return the finding with each channel q, in its text too, as ``numbers[q]``."""
     text = _CHANNEL.sub(lambda match: f'{{channel:{numbers[int(match[1])]}}}', finding.text)
     return replace(finding, text=text, channels=tuple(int(numbers[channel]) for channel in finding.channels))
+
+
+def with_takes(finding: Finding, places: list[int]) -> Finding:
+    """Return the finding with each take by its place among those that the user gave, counted from 1."""
+    return replace(finding, text=_TAKE.sub(lambda match: str(places[int(match[1])] + 1), finding.text))
 
 
 def completed(finding: Finding, kind: Kind, *first: int) -> Finding:

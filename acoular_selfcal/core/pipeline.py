@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .findings import Finding
+from .findings import Finding, with_takes
 from .problem import Estimate, Problem, Solver, no_estimate
 from .screening.preparation import Prepared, prepare
 from .screening.suspects import judge_suspects
@@ -24,7 +24,9 @@ def calibrate(problem: Problem, solver: Solver, bins: Array) -> dict[str, Any]:
     prepared, estimate = _settle_suspects(prepared, estimate, solver)
     fields = tabulate(prepared, estimate)
     # Takes that were left out keep their numbers.
-    return fields | {'source_takes': np.array(prepared.screened.places)[fields['source_takes']]}
+    places = prepared.screened.places
+    findings = [with_takes(finding, places) for finding in fields['findings']]
+    return fields | {'source_takes': np.array(places)[fields['source_takes']], 'findings': findings}
 
 
 def _solve(prepared: Prepared, solver: Solver, may_name_channels: bool = False) -> Estimate:

@@ -13,6 +13,7 @@ from .model.directions import rotation_between
 from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
 from .screening.preparation import Prepared
+from .velocity_unit import wrong_unit
 from .verdict.withholding import NO_IDEA, too_uncertain
 
 
@@ -28,6 +29,10 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
         logs[:, channels], errors[:, :, channels] = _solved_logs(part, estimate), _solved_errors(part, estimate)
         delays[channels], polarity[channels] = delays_and_polarity(known, logs.imag[:, channels], not part.references)
 
+    is_velocity = whole.manifold.sensors.pressure[channels] == 0
+    if (unit := wrong_unit(logs.real[:, channels], is_velocity)) and not whole.references:
+        # The velocity channels are the majority, but it is the pressure that has its unit right.
+        logs[:, channels] -= logs.real[:, channels[~is_velocity]].mean(axis=1, keepdims=True)
     level, std_level = fill_gaps(known, frequencies, logs.real, errors[0], is_phase=False)
     phase, std_phase = fill_gaps(known, frequencies, logs.imag, errors[1], is_phase=True)
     gains = np.exp(level + 1j * phase)
@@ -43,7 +48,7 @@ def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     is_unjudged = estimate.std_level is None and not estimate.doubts
     if is_unjudged and (doubt := too_uncertain(logs[:, channels], errors[:, :, channels])):
         reasons += (doubt,)
-    notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes())
+    notes = (*(renumbered(note, channels) for note in estimate.notes), *prepared.notes(), *filter(None, [unit]))
     findings = [completed(reason, 'reason') for reason in reasons]
     findings += [completed(finding, 'bad_channel', channel) for channel, finding in sorted(prepared.bad.items())]
     findings += [completed(note, 'note') for note in notes]

@@ -106,11 +106,14 @@ class JointModel(Layout):
     def _open_trends(self) -> Array:
         """Mark the coefficients in which the sound field may have a large trend.
 
-        No field turns the phase alike over a whole band, but a tone's inexact frequency does in a few bins. Stated
-        sources and references are there to settle the tilts. A few channels cannot tell a trend from chance.
+        No field turns the phase alike over a whole band. But a tone's inexact frequency does in a few bins, and sources
+        that play at once can hide such a tilt from uncoupled channels. Stated sources and references are there to
+        settle the tilts. A few channels cannot tell a trend from chance.
         """
         fit = self.evidence.fit
-        tilts = np.array([fit.has_few_bins, True]) & (not fit.is_anchored)
+        tilts = np.array([fit.has_few_bins or (self.blocks > 1 and self.count > len(self.paths)), True]) & (
+            not fit.is_anchored
+        )
         return np.array([True, True, *tilts]) & shows_trends(self.sensors)
 
     def solve(self, logs: Array | None) -> Posterior:

@@ -14,12 +14,11 @@ from ..interpolation import interpolated_rows
 from ..limits import ORDINARY_DELAY
 from ..problem import Estimate, Problem, Take
 from ..screening.welch import block_spectra
+from ..velocity_unit import unit_of
 from .bands import Bands
 from .frames import Blocks, has_samples
 from .sensor import Sensor
 
-#: ρc of air in Pa s/m, and the factor within which a ratio of velocity to pressure is taken for it: 15 dB.
-IMPEDANCE, _NEAR_IMPEDANCE = 413.0, 5.6
 #: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 45°.
 #: The fit finds smaller ones.
 _WORTH_A_DELAY = 1.5
@@ -42,8 +41,6 @@ class Alignment:
     #: is known, and the factor by which the unit of velocity is off.
     delays: Array
     unit: float
-    #: The median log amplitude of the velocity over that of the pressure.
-    balance: float
     #: The channels that hear too little to show a delay, (Q).
     is_faint: Array
     #: The channels that are late in one part of the sound and on time in another, (Q).
@@ -67,8 +64,7 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
     frequencies, bands = problem.frequencies, Bands(problem.frequencies)
     balance = bands.medians(_balance(problem, sensor))
     levels = np.outer(balance[bands.labels], sensor.is_velocity)
-    typical = float(np.median(balance))
-    units = [unit for unit in (IMPEDANCE, 1 / IMPEDANCE) if abs(typical - np.log(unit)) < np.log(_NEAR_IMPEDANCE)]
+    unit = unit_of(float(np.median(balance)))
     if start is None or not start.solved.any():
         parts = [_squares(problem, take, sensor, np.exp(levels)) for take in problem.takes]
         own, squares = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -85,7 +81,7 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
     is_split = (np.abs(delays) * np.ptp(own) > _APART) & (on_time > _BOTH * late)
     whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
     logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
-    return Alignment(logs, whole, units[0] if units else 1.0, typical, ~is_heard, is_split)
+    return Alignment(logs, whole, unit, ~is_heard, is_split)
 
 
 def _balance(problem: Problem, sensor: Sensor) -> Array:

@@ -21,7 +21,7 @@ from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of, students_reach
-from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on, wrong_unit
+from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
@@ -31,7 +31,7 @@ _OF_LEVELS = ('too_few_directions', 'too_uncertain')
 #: flaws of the patterns, on which those errors rest.
 _SOUND, _SOUND_ALONE = 1.0, 2.0
 #: The findings that may explain a doubt, and so stay beside it.
-_LASTING = ('converter_delays', 'ambisonics_convention', 'inverted_axis', 'velocity_unit', 'stated_directions')
+_LASTING = ('converter_delays', 'ambisonics_convention', 'inverted_axis', 'stated_directions')
 
 
 def fit_single_sensor(
@@ -47,9 +47,6 @@ def fit_single_sensor(
 def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_sound: bool | None) -> Estimate:
     sensor, bands = Sensor(problem.manifold), Bands(problem.frequencies)
     alignment = align(problem, sensor, start(problem) if start else None)
-    # Without a reference, nothing says whether it is the pressure or the velocity that has the right unit.
-    if (doubt := wrong_unit(alignment)) and not problem.references:
-        return untouched(problem, doubt)
     if doubt := changing_delay(alignment):
         return untouched(problem, doubt)
     looks = looks_of(problem, sensor, alignment, direct_sound, keeps_bins=not pooling)
@@ -136,7 +133,6 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
         std_phase=errors[1],
         misfits=misfits,
         doubts=(doubt,) if doubt else (),
-        is_judged=True,
         notes=notes,
     )
 

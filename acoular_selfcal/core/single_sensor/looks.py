@@ -44,8 +44,8 @@ class Look:
 
 
 def in_takes(numbers: Iterable[int]) -> str:
-    """Return the words that name some takes, counted from 1."""
-    names = [str(number + 1) for number in sorted(set(numbers))]
+    """Return the words that name some takes."""
+    names = [f'{{take:{number}}}' for number in sorted(set(numbers))]
     return f' in take{"s" * (len(names) > 1)} {", ".join(names)}'
 
 

@@ -60,18 +60,6 @@ def is_tonal(looks: list[Look]) -> bool:
     return bool(np.median([np.count_nonzero(look.averages) for look in looks]) < _FEWEST_BINS)
 
 
-def wrong_unit(alignment: Alignment) -> Finding | None:
-    """Return the finding on velocity that is about ρc too strong or too weak."""
-    if alignment.unit == 1:
-        return None
-    size, unit = DB_PER_NEPER * alignment.balance, 'Pa' if alignment.unit > 1 else 'm/s'
-    text = (
-        f'The velocity is {abs(size):.0f} dB {"stronger" if size > 0 else "weaker"} than the pressure allows, which is '
-        f"about the impedance of air. The recording has it in {unit}: state velocity_unit='{unit}'."
-    )
-    return Finding('velocity_unit', text)
-
-
 def changing_delay(alignment: Alignment) -> Finding | None:
     """Return a doubt if channels are late in a part of the sound only."""
     if not alignment.is_split.any():
@@ -179,7 +167,6 @@ def _aiming_errors(fit: Fit) -> Array:
 def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, errors: Array) -> list[Finding]:
     """Return the notes on the complex log gains (F, Q) with the errors (2, F, Q)."""
     notes = [
-        wrong_unit(alignment),
         _converters(problem, alignment, logs),
         _convention(fit, logs.real - fit.gross.real, errors[0]),
         _open_levels(fit, errors[0]),

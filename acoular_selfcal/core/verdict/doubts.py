@@ -121,7 +121,7 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
             bin_shares(fit, index),
         )
         if (share := ratio(shares[:, is_there].sum(), shares.sum())) < HEARD:
-            where = f' in take {index + 1}' * (len(fit.scenes) > 1)
+            where = f' in take {{take:{index}}}' * (len(fit.scenes) > 1)
             return Finding(
                 'stated_directions',
                 f'Only {100 * share:.1f} % of the sound{where} comes from where a source is stated. Either it is '
