@@ -52,14 +52,16 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical, sensors = float(np.median(mismatch[trusted])), problem.manifold.sensors
     # A converter's delay leaves no mismatch, so one that does is a wrong place. Velocity channels share their place.
     is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_LATE, _STANDS_OUT * typical))
-    lost = np.isin(sensors.sites, sensors.sites[is_moved]) | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))
+    is_moved = np.isin(sensors.sites, sensors.sites[is_moved])
+    lost = is_moved | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
     named |= {
         int(channel): Finding('misplaced_channel', reason) for channel in everyone[lost] if len(fit.logs) >= _FEWEST
     }
     remedy = 'exchange their cables, or their places in the geometry'
     for pair in _swapped_pairs(fit, suspects, late * delayed, mismatch, match):
-        for one, other in (pair, pair[::-1]):
+        is_one_sensor = is_moved[pair[0]] and np.ptp(sensors.sites[pair]) == 0
+        for one, other in () if is_one_sensor else (pair, pair[::-1]):
             named[one] = Finding('swapped_channels', f'swapped with {{channel:{other}}}: {remedy}')
     return named
 
