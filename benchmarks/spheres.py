@@ -7,23 +7,21 @@ from common import run_sections
 import everyday_scenes
 import numpy as np
 import scenes
-import setup_faults
 import sphere_scenes
 import troubles
 
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 
 #: Seeds below this one are for tuning.
-FIRST_SEED = 50000
+FIRST_SEED = 100000
 
 
-def outcome(measurement, sphere=True):
-    calibration = troubles.quietly(measurement.spectra(), measurement.steer(sphere), cached=False)
+def outcome(measurement):
+    calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False)
     frequencies, (low, high) = calibration.frequencies, everyday_scenes.BAND
     inside = (frequencies >= low) & (frequencies <= high)
     errors = scenes.rms_errors(calibration.gains[inside], measurement.gains(frequencies)[inside])
-    reasons = [finding.code for finding in calibration.findings if finding.kind == 'reason']
-    return everyday_scenes.score(measurement, calibration) | {'errors': errors, 'reason': ''.join(reasons[:1])}
+    return everyday_scenes.score(measurement, calibration) | {'errors': errors}
 
 
 def counts(runs):
@@ -51,46 +49,6 @@ def accuracy():
         )
 
 
-def drawn(seed, body):
-    """Return a measurement of 2 s whose array, scene, room and sensors are drawn at random."""
-    rng = np.random.default_rng([seed, 1])
-    takes, sources = [(1, 1), (1, 3), (3, 1)][rng.integers(3)]
-    return sphere_scenes.draw(
-        seed,
-        body=body,
-        array=str(rng.choice(['em32', 'hemisphere', 'cube', 'ring8', 'ring6'])),
-        takes=takes,
-        sources=sources,
-        field=str(rng.choice(['free', 'room 0.35 s'])),
-        sensors=str(rng.choice(list(everyday_scenes.SENSORS))),
-        misplaced=0.3e-3,
-        seconds=2,
-    )
-
-
-def bodies():
-    """The right and the wrong steering vector, on hard and on open spheres."""
-    for body, sphere in (('rigid', True), ('rigid', False), ('open', True), ('open', False)):
-        runs = [outcome(drawn(FIRST_SEED + seed, body), sphere) for seed in range(100, 124)]
-        reasons = dict(
-            zip(*np.unique([run['reason'] for run in runs if run['reason']], return_counts=True), strict=True)
-        )
-        named = ', '.join(f'{code} {count}' for code, count in reasons.items()) or 'none'
-        print(f'{body}, {"with" if sphere else "without"} --sphere: {counts(runs)}; reasons: {named}', flush=True)
-
-
-def faults():
-    """A fault of converters, wiring or scale, with the sphere's steering vector."""
-    for name in ('late_channel', 'late_group', 'swapped_pair', 'shifted_channels', 'wrong_scale'):
-        runs = []
-        for seed in range(FIRST_SEED + 200, FIRST_SEED + 208):
-            measurement = drawn(seed, 'rigid')
-            setup_faults.SETUP_FAULTS[name](measurement, np.random.default_rng(seed))
-            calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False)
-            runs.append(everyday_scenes.score(measurement, calibration))
-        print(f'{name}: {counts(runs)}', flush=True)
-
-
 def speed():
     """The responses of 32 microphones to a grid of directions, in 12 bins up to 8 kHz."""
     measurement, frequencies = sphere_scenes.draw(FIRST_SEED, takes=1, seconds=0.1), np.linspace(500, 8000, 12)
@@ -104,4 +62,4 @@ def speed():
 
 
 if __name__ == '__main__':
-    run_sections(accuracy, bodies, faults, speed)
+    run_sections(accuracy, speed)

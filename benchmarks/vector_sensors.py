@@ -1,6 +1,5 @@
-"""One vector sensor with default settings: measured in rooms, with flawed patterns, with talkers and with faults."""
+"""Vector sensors with default settings: one in measured rooms, with flawed patterns and with talkers; turned ones."""
 
-from collections import Counter
 from itertools import product
 
 from common import DATA, has_data, run_sections
@@ -13,10 +12,9 @@ import troubles
 import vector_scenes
 from scipy.linalg import null_space
 from scipy.signal import resample_poly
-from vector_faults import VECTOR_FAULTS
 
 #: Seeds below this one are for tuning.
-FIRST_SEED = 90000
+FIRST_SEED = 100000
 DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
 
 
@@ -25,9 +23,7 @@ def outcome(measurement):
     calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False, **measurement.settings())
     frequencies, (low, high) = calibration.frequencies, everyday_scenes.BAND
     inside = (frequencies >= low) & (frequencies <= high)
-    # One point has no error of position to score.
-    with np.errstate(invalid='ignore'):
-        score = everyday_scenes.score(measurement, calibration)
+    score = everyday_scenes.score(measurement, calibration)
     errors = scenes.rms_errors(calibration.gains[inside], measurement.gains(frequencies)[inside])
     return score | measurement.choices | {'errors': errors, 'calibration': calibration}
 
@@ -120,45 +116,18 @@ def talkers():
         print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
 
 
-def everyday():
-    """Single sensors in scenes drawn at random. Targets: harmed 1 %, overconfident 1 %."""
-    seeds = range(FIRST_SEED, FIRST_SEED + 150)
-    runs = [outcome(vector_scenes.draw_everyday(seed, arrays=vector_scenes.SINGLE)) for seed in seeds]
-    for sources in vector_scenes.CHOICES['sources']:
-        some = [run for run in runs if run['sources'] == sources]
-        medians = np.median([(run['before'], run['after']) for run in some], axis=0)
-        reasons = Counter(run['calibration'].findings[0].code for run in some if not run['reliable'])
-        print(f'{sources}: {counts(some)};', 'median {:.1f}° before, {:.1f}° after;'.format(*medians), dict(reasons))
-    print('All:', counts(runs))
-    print_seeds(seeds, runs)
-
-
-def faults():
-    """The same with one fault each. Targets: harmed 1 %, overconfident 1 %, and 85 % right with several directions."""
-    names, seeds, runs = list(VECTOR_FAULTS), range(FIRST_SEED + 1000, FIRST_SEED + 1000 + 8 * len(VECTOR_FAULTS)), []
-    for seed in seeds:
-        measurement, name = vector_scenes.draw_everyday(seed, arrays=vector_scenes.SINGLE), names[seed % len(names)]
-        codes, channels = VECTOR_FAULTS[name](measurement, np.random.default_rng([seed, 1]))
-        run = outcome(measurement)
-        findings = run['calibration'].findings
-        # Three channels less a bad one are too few, and the bad one is then the cause.
-        said = [one for one in findings if one.kind == 'reason' and one.code != 'too_few_channels'][:1] or findings
-        is_named = any(one.code in codes and set(channels) & set(one.channels) >= set(channels[:1]) for one in said)
-        is_repaired = run['reliable'] and not run['overconfident'] and run['after'] < max(run['before'] / 2, 2)
-        runs.append(run | {'fault': name, 'right': is_named or is_repaired})
-    for name in (*names, None):
-        some = [run for run in runs if name in (run['fault'], None)]
-        right = [run['right'] for run in some if run['sources'] in ('six takes', 'talkers')]
-        print(
-            f'{name or "All":>18} {counts(some)}; named or repaired with several directions {sum(right)}/{len(right)}'
-        )
-    print_seeds(seeds, runs)
-
-
-def print_seeds(seeds, runs):
-    for name in ('harmed', 'overconfident'):
-        print(f'Seeds {name}:', [seed for seed, run in zip(seeds, runs, strict=True) if run[name]])
+def axes():
+    """Eight sensors, each turned by up to 5°, six takes in a free field at 20 dB SNR. Target: axes to 0.5°."""
+    for array, pattern in (('cloud8', 0), ('ring8', 0), ('cloud8', 0.03)):
+        runs, errors = [], []
+        for seed in range(FIRST_SEED, FIRST_SEED + 5):
+            measurement = vector_scenes.draw(seed, array=array, turned=5, pattern=pattern, seconds=2)
+            runs.append(outcome(measurement))
+            found = measurement.stated_axes, runs[-1]['calibration'].refined_axes
+            errors.append([vector_scenes.axis_error(one, measurement.true_axes) for one in found])
+        turns = 'axes {:.2f}° before, {:.3f}° after (worst {:.3f}°)'.format(*np.mean(errors, 0), np.max(errors, 0)[1])
+        print(f'{array}, patterns {pattern:.0%} off: {turns}; {errors_of(runs)}; {counts(runs)}', flush=True)
 
 
 if __name__ == '__main__':
-    run_sections(rooms, patterns, talkers, everyday, faults)
+    run_sections(rooms, patterns, talkers, axes)
