@@ -119,3 +119,5 @@ def test_two_widened_bars_hold_the_rms_error_of_all_but_one_run_in_two_hundred(p
     bar = joint_reach(loadings, np.zeros(16)) * np.linalg.norm(loadings)
     assert np.mean(errors > 2 * bar) == pytest.approx(0.005, rel=0.1)
     assert joint_reach(loadings, np.ones(16)) == 1
+    bars = joint_reach(loadings, np.zeros(16), 20) * np.linalg.norm(loadings) * np.sqrt(rng.chisquare(20, 400_000) / 20)
+    assert np.mean(errors > 2 * bars) == pytest.approx(0.005, rel=0.1)

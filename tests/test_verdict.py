@@ -201,6 +201,18 @@ def test_a_wrong_sample_rate_that_a_line_cannot_measure_does_not_become_delays()
     assert not everyday_scenes.score(drawn, calibrated(drawn))['harmed']
 
 
+def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
+    drawn = everyday_scenes.draw(100069)
+    score = everyday_scenes.score(drawn, calibrated(drawn))
+    assert score['after'] < score['before'] / 4 and not score['overconfident']
+
+
+def test_ten_sources_leave_no_tilt_in_a_large_array():
+    drawn = everyday_scenes.draw(502, array='planar', sources='crowd', sensors='matched')
+    score = everyday_scenes.score(drawn, calibrated(drawn))
+    assert score['after'] < score['before'] and not score['overconfident']
+
+
 def test_tones_of_several_sources_in_a_room_do_not_confirm_each_other():
     drawn, rng = everyday_scenes.draw(80146, array='ring4'), np.random.default_rng([80146, 1])
     rng.uniform()

@@ -42,7 +42,8 @@ def line_covariance(model: JointModel, posterior: Posterior, widened: bool = Fal
         shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0) * (model.blocks == 1)
     if widened:
         middle = line_shapes(model.evidence.fit.ramp).mean(axis=0)
-        reaches = [joint_reach(part @ shared, power(part @ own).sum(axis=1)) for part in (middle.real, middle.imag)]
+        parts, known_from = (middle.real, middle.imag), COEFFICIENTS * (model.size - 1)
+        reaches = [joint_reach(part @ shared, power(part @ own).sum(axis=1), known_from) for part in parts]
         shared = shared * np.repeat(reaches, 2)[:, None]
     return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
 

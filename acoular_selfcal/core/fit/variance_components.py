@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import chdtri, stdtrit
+from scipy.special import fdtri, stdtrit
 
 from ..arrays import Array, ratio, robust_variance
 
@@ -196,16 +196,17 @@ def raised(posterior: Posterior, most: float) -> Array:
     return posterior.logs + np.minimum((_FAR_TAIL**2 + 1) / 2 * variance, most * np.sqrt(variance))
 
 
-def joint_reach(loadings: Array, variances: Array) -> float:
+def joint_reach(loadings: Array, variances: Array, known_from: float = 1e9) -> float:
     """Return the factor on error bars with which two of them hold the RMS error of all channels but for `_ALL_OUTSIDE`.
 
     The errors have the covariance ``C = L Lᵀ + diag(v)``. Their squares add up to about a χ² whose degrees of
     freedom are ``tr(C)² / tr(C²)`` (Satterthwaite 1946). The factor is 1.4 for one pattern, and 1 from four on.
+    If C is itself `known_from` only so many values, that χ² becomes Fisher's F.
     """
     shared = (loadings**2).sum(axis=1)
     squares = ((loadings.T @ loadings) ** 2).sum() + variances @ (2 * shared + variances)
     freedom = max(float(ratio((shared + variances).sum() ** 2, squares)), 1)
-    return max(float(np.sqrt(chdtri(freedom, _ALL_OUTSIDE) / freedom)) / 2, 1)
+    return max(float(np.sqrt(fdtri(freedom, known_from, 1 - _ALL_OUTSIDE))) / 2, 1)
 
 
 def _inverse_roots(matrices: Array) -> tuple[Array, float]:

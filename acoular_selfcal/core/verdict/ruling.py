@@ -204,7 +204,8 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
     visible = (
         without_tilt(patterns.T, sensors).T if np.isnan(arrivals.known).any() else patterns - patterns.mean(1)[:, None]
     )
-    is_tilt = (visible**2).sum(axis=1) < _HIDDEN * patterns.var(axis=1) * sensors.count
+    shown = (visible**2).mean(axis=1) / patterns.var(axis=1)
+    is_tilt = shown < _HIDDEN
     visible *= ratio(~is_tilt, (visible**2).sum(axis=1) * interval)[:, None]
     amounts, each = visible @ stated.residuals[0].mean(axis=0), _whole_samples(stated.residuals[0], interval)
     for _ in range(3):
@@ -214,13 +215,16 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
         each += _whole_samples(residuals[-1], interval)
 
     found, each = [], each - np.round(np.median(each))
-    for (group, share), amount, is_hidden in zip(groups, amounts, is_tilt, strict=True):
-        near = set(range(-ORDINARY_DELAY, ORDINARY_DELAY + 1)) if is_hidden else {np.floor(amount), np.ceil(amount)}
+    for (group, share), amount, seen in zip(groups, amounts, shown, strict=True):
+        near = (
+            set(range(-ORDINARY_DELAY, ORDINARY_DELAY + 1)) if seen < _HIDDEN else {np.floor(amount), np.ceil(amount)}
+        )
         whole = near - {0} if problem.sample_freq else set()
         found += [rivals.late_group(problem, group, share, samples, is_whole=True) for samples in whole]
         # With one source, one channel's delay of any size is just what a wrong position gives.
         is_witnessed = len(arrivals.times) > 1 or 1 < group.sum() < len(group) - 1
-        if abs(amount) * interval > 2 * ORDINARY * usual_delay(problem) and is_witnessed:
+        # A delay of any size suits some chance pattern of the sensors, so what shows of it must be beyond those.
+        if abs(amount) * np.sqrt(seen) * interval > 2 * ORDINARY * usual_delay(problem) and is_witnessed:
             found.append(rivals.late_group(problem, group, share, amount, is_whole=not problem.sample_freq))
     if np.count_nonzero(each) > 1 and problem.sample_freq:
         found.append(rivals.late_channels(problem, each))
