@@ -203,7 +203,7 @@ def test_a_wrong_sample_rate_that_a_line_cannot_measure_does_not_become_delays()
 
 def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
     drawn = everyday_scenes.draw(100069)
-    score = everyday_scenes.score(drawn, calibrated(drawn))
+    score = everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))
     assert score['after'] < score['before'] / 4 and not score['overconfident']
 
 
