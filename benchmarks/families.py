@@ -103,7 +103,7 @@ FAMILIES = {
         5,
     ),
 }
-FIRST_SEED = 110000
+FIRST_SEED = 120000
 
 
 def parser_of(description):

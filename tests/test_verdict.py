@@ -207,6 +207,22 @@ def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
     assert score['after'] < score['before'] / 4 and not score['overconfident']
 
 
+@pytest.mark.parametrize(
+    ('seed', 'fixed', 'fault'),
+    [
+        (110190, {}, setup_faults.another_array),
+        (110194, {}, setup_faults.tones_in_a_room),
+        (110188, {'array': 'ring4'}, setup_faults.shifted_channels),
+    ],
+)
+def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit(seed, fixed, fault):
+    drawn, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
+    rng.uniform()
+    fault(drawn, rng)
+    calibration = quietly(drawn.spectra(), drawn.steer())
+    assert not calibration.reliable and (calibration.gains == 1).all()
+
+
 def test_ten_sources_leave_no_tilt_in_a_large_array():
     drawn = everyday_scenes.draw(502, array='planar', sources='crowd', sensors='matched')
     score = everyday_scenes.score(drawn, calibrated(drawn))

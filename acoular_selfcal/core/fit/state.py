@@ -16,6 +16,8 @@ from .scene import COMPACT, Scene
 
 #: Scatter of the gains around their lines, in nepers and radians, for gains that are stiff and for those that are free.
 STIFF, FREE = 3e-3, 0.2
+#: Above this misfit, in units of what sampling leaves, the model's flaws leave more than sampling does.
+FLAWED = 2.0
 #: A band has this many bins, at least, before a delay can be told from a phase.
 BROADBAND = 12
 #: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
@@ -115,7 +117,7 @@ class Fit:
     def is_flawed(self) -> bool:
         """Whether the model's flaws leave more misfit than sampling does."""
         misfits = [a.misfit[band.averages > 0] for band, a in zip(self.bands, self.assessments, strict=True)]
-        return not self.is_consistent() and float(np.median(np.concatenate(misfits))) > 2
+        return not self.is_consistent() and float(np.median(np.concatenate(misfits))) > FLAWED
 
     def is_extended(self, index: int) -> bool:
         """Whether a take's points are so many that moving them mimics any smooth error of the gains.

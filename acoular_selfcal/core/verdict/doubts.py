@@ -10,7 +10,7 @@ from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
 from ..fit.scene import Scene
 from ..fit.selection import HEARD, bin_shares, heard_sources
-from ..fit.state import FREE, Fit
+from ..fit.state import FLAWED, FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..model.bound import THIN
 from ..problem import Problem
@@ -58,7 +58,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         or _mostly_diffuse(fit)
         or (poor and (body_among(notes) or poor))
         or _unheard_stated_source(fit)
-        or _crowded(fit)
+        or _crowded(fit, fit.is_flawed())
         or _unconfirmed_phases(fit)
     )
 
@@ -69,6 +69,8 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         _tones(fit, correction)
         or _within_a_body(correction, notes)
         or fitted_pickup(correction.fit)
+        # A crowd can suit the few bins of its search, and show its misfit only in all.
+        or _crowded(fit, bool(np.median(correction.readings.misfit) > FLAWED))
         or _too_small(fit)
         or _flow(correction.fit)
         or _misplacement(correction.fit)
@@ -131,10 +133,11 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
     return None
 
 
-def _crowded(fit: Fit) -> Finding | None:
+def _crowded(fit: Fit, is_flawed: bool) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+    most = max(scene.count for scene in fit.scenes)
+    if not is_flawed or fit.bands[0].problem.manifold.sensors.has_velocity or most < min(size - 1, _FEWEST_IN_A_CROWD):
         return None
     count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
     if count < _too_many(fit, fit.scenes[index]):

@@ -13,7 +13,7 @@ NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))
 _USELESS = (1.5 / DB_PER_NEPER, np.radians(12))
 #: A recording has taught nothing if it corrects nothing, and its errors are still those of ordinary sensors.
 _ORDINARY = (0.3 / DB_PER_NEPER, np.radians(2))
-#: A correction counts as nothing if its errors are this many times as large.
+#: A correction counts as nothing if its errors are this many times as large, and as gross if it is so many times them.
 _WITHIN = 1.5
 #: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
 _BEST_BINS = 0.25
@@ -26,7 +26,7 @@ _SOUND = 3.0
 
 
 def too_uncertain(logs: Array, errors: Array) -> Finding | None:
-    """Return a doubt if the (2, F, Q) errors are large, and larger than the complex (F, Q) log gains themselves."""
+    """Return a doubt if the (2, F, Q) errors are large, also against the complex (F, Q) log gains themselves."""
     if not logs.size:
         return None
     typical = np.minimum(np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1), NO_IDEA)
@@ -35,8 +35,10 @@ def too_uncertain(logs: Array, errors: Array) -> Finding | None:
     remedy = 'Record for longer, with a louder source, or with sources in more places.'
     if (typical > np.maximum(_ORDINARY, _WITHIN * sizes)).all():
         return Finding('nothing_learned', f'Nothing was learned: the gains stay uncertain by {bars}. {remedy}')
-    if (typical > _USELESS).any() and np.hypot(*typical) > np.hypot(*sizes):
-        return Finding('too_uncertain', f'The gains are uncertain by {bars}, more than the correction itself. {remedy}')
+    # Where neither levels nor phases are of use, only a gross error is worth correcting.
+    margin = _WITHIN if (typical > _USELESS).all() else 1
+    if (typical > _USELESS).any() and margin * np.hypot(*typical) > np.hypot(*sizes):
+        return Finding('too_uncertain', f'The gains are uncertain by {bars}, too much for this correction. {remedy}')
     return None
 
 
