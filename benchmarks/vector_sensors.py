@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from scipy.signal import resample_poly
 
 #: Seeds below this one are for tuning.
-FIRST_SEED = 100000
+FIRST_SEED = 90000
 DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
 
 
