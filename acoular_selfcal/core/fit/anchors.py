@@ -14,15 +14,10 @@ from .scene import Scene, Space
 from .state import BROADBAND, Fit, on_lines
 
 _MOST_ANCHORS = 12
-#: Converters are flat and free of aliases up to this share of the sample rate. Above, a bin counts for a quarter.
-_PASS_BAND = 0.45
 
 
 def anchor_bins(problem: Problem) -> Array:
-    """Return a few bins that cover the band, each the one in its stretch that places the sources best.
-
-    That goes with the coherence, and with the square of the frequency.
-    """
+    """Return a few bins that cover the band, each the most coherent in its stretch of it."""
     frequencies, sensors = problem.frequencies, problem.manifold.sensors
     count = int(np.clip(2**21 // sensors.count**2, 6, _MOST_ANCHORS))
     if len(frequencies) <= count:
@@ -42,8 +37,6 @@ def anchor_bins(problem: Problem) -> Array:
         scale = np.sqrt(ratio(1.0, diagonals(csm)))
         own = power(csm * scale[:, :, None] * scale[:, None]).sum(axis=(1, 2)) - len(probe)
         coherence += own if take.usable is None else own * take.usable
-    edge = _PASS_BAND * (problem.sample_freq or np.inf)
-    coherence *= np.where(frequencies > edge, frequencies / 2, frequencies) ** 2
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
 
