@@ -114,18 +114,21 @@ class Batch:
         self.frequencies = band.frequencies[rows] * slowness
         self.gains = np.exp(logs[rows])
         self.steering = band.space.steering(self.frequencies, scene.positions)
-        shapes, self.factors = line_shapes(band.ramp)[rows], self.gains[None, ..., None]
+        self.factors = self.gains[None, ..., None]
         if scene.flaws is not None:
-            self.factors = self.factors * np.exp(np.tensordot(shapes, scene.flaws, 1))
+            self.factors = self.factors * np.exp(self._of_lines(scene.flaws))
         if scene.tapers is not None:
             self.factors = self.factors * scene.tapers[:, None]
         self.parts = self.factors * self.steering
         if scene.departures is not None:
-            self.parts += self.factors * (self.pressures * np.tensordot(shapes, scene.departures, 1))
+            self.parts += self.factors * (self.pressures * self._of_lines(scene.departures))
         self.pattern = band.levels[rows] if band.tied_noise else None
         self.coherence = None
         if scene.diffuse:
             self.coherence = band.coherence[rows] * self.gains[:, :, None] * self.gains.conj()[:, None]
+
+    def _of_lines(self, lines: Array) -> Array:
+        return np.tensordot(line_shapes(self.band.ramp)[self.rows], lines, 1)
 
     @cached_property
     def pressures(self) -> Array:

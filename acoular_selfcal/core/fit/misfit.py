@@ -40,7 +40,7 @@ def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
             measured, modelled, undone = model.csm * scale, model.matrix * scale, np.exp(-fit.logs[rows])
             plain = modelled * undone[:, :, None] * undone.conj()[:, None]
             chance = ratio(model.size, band.averages[rows, None])
-            left[:, rows] += [_left_by(one, measured) - chance for one in (plain, modelled)]
+            left[:, rows] += [left_by(one, measured) - chance for one in (plain, modelled)]
             total[rows] += power(measured).sum(axis=2)
     frequencies = fit.bands[0].problem.frequencies
     per_bin = interpolated_rows(
@@ -49,7 +49,7 @@ def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
     return Misfit(per_bin.T.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1))
 
 
-def _left_by(model: Array, measured: Array) -> Array:
+def left_by(model: Array, measured: Array) -> Array:
     """Return the squares (F, Q) that the best multiple leaves. In a poor fit, the likeliest power can be far off."""
     multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
     return power(measured - multiple[:, None, None] * model).sum(axis=2)

@@ -96,18 +96,19 @@ def _separated(blocks: Blocks, sensor: Sensor, alignment: Alignment, number: int
             return []
         look = _in_all_bins(blocks, replace(whole, averages=whole.averages * usable), np.exp(late), number, is_direct)
         # A sweep is predictable too, and leaves little but the ends of its echoes.
-        return (
-            [look]
-            if _purity(look.csm, alignment, problem) > _purity(blocks.take.csm, alignment, problem) - _ALIKE
-            else []
-        )
+        direct, recorded = (_typical_purity(csm, alignment, problem) for csm in (look.csm, blocks.take.csm))
+        return [look] if direct > recorded - _ALIKE else []
     return [_in_all_bins(blocks, heard, np.exp(late), number, is_direct) for heard in sources]
 
 
-def _purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
-    """Return the median over the bands of ``tr(C²) / tr(C)²``, which is 1 for a lone source."""
-    bands = Bands(problem.frequencies).sums(remove_gains(csm, np.exp(alignment.logs)))
-    return float(np.median(ratio(power(bands).sum(axis=(1, 2)), diagonals(bands).sum(axis=1) ** 2)))
+def purity(csm: Array) -> Array:
+    """Return ``tr(C²) / tr(C)²`` of (K, Q, Q) covariances, which is 1 for a lone source."""
+    return ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)
+
+
+def _typical_purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
+    """Return its median over the bands."""
+    return float(np.median(purity(Bands(problem.frequencies).sums(remove_gains(csm, np.exp(alignment.logs))))))
 
 
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:

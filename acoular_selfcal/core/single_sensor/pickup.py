@@ -6,11 +6,11 @@ velocity is not as strong as its pressure, or it stays while the sources change.
 
 import numpy as np
 
-from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
+from ..arrays import DB_PER_NEPER, Array, diagonals, power
 from ..findings import Finding
 from ..problem import Problem
 from .bands import Bands
-from .looks import Look
+from .looks import Look, purity
 from .sensor import Sensor
 
 #: In nepers and radians: the median change over the bands that pick-up may show. Few sensors are matched so well.
@@ -40,9 +40,9 @@ def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) ->
         # It may stand out in a part of the band only.
         best = np.argsort(-np.linalg.eigvalsh(common)[:, -1])[: max(len(common) // 3, _FEWEST_BANDS)]
         common, share = common[best], float(np.median(np.linalg.eigvalsh(common[best])[:, -1]))
-        mixed = _purity(each.mean(axis=0))
-        differences = np.sort(np.mean([_purity(one) for one in each], axis=0) - mixed)[-len(best) :]
-        is_apart = max(np.median(_purity(common) - mixed[best]), np.median(differences)) > _DIFFERENT
+        mixed = purity(each.mean(axis=0))
+        differences = np.sort(np.mean([purity(one) for one in each], axis=0) - mixed)[-len(best) :]
+        is_apart = max(np.median(purity(common) - mixed[best]), np.median(differences)) > _DIFFERENT
         if share > _LEAST_SHARE and is_apart and _is_steady(_vectors(common)):
             text = (
                 f'All {name} come with one signal that has {share:.0%} of their power and reaches all channels in '
@@ -55,7 +55,7 @@ def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) ->
 def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -> Finding:
     """Return the doubt, with pick-up as another cause if the first look may be that. Mere levels look the same."""
     csm = bands.sums(looks[0].csm)[bands.sums(looks[0].averages) > 0]
-    vectors = _vectors(csm[np.argsort(-_purity(csm))[: max(len(csm) // 3, _FEWEST_BANDS)]])
+    vectors = _vectors(csm[np.argsort(-purity(csm))[: max(len(csm) // 3, _FEWEST_BANDS)]])
     if len(vectors) < _FEWEST_BANDS or sensor.is_velocity.all() or not _is_steady(vectors):
         return doubt
     excess = _balance(vectors, sensor)
@@ -84,8 +84,3 @@ def _is_steady(vectors: Array) -> bool:
     logs = np.log(vectors * vectors.sum(axis=1, keepdims=True).conj() + np.finfo(float).tiny)
     levels = np.median(logs.real, axis=0)
     return bool(np.median(np.abs(logs - levels), axis=0).max() < _STEADY and np.ptp(levels) < np.log(_UNEVEN))
-
-
-def _purity(csm: Array) -> Array:
-    """Return ``tr(C²) / tr(C)²``, which is 1 for rank one."""
-    return ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)

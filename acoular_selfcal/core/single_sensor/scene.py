@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio, remove_gains
+from ..fit.misfit import left_by
 from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem
 from .dominant import bearings, dominant
@@ -93,8 +94,7 @@ def misfits_of(fit: Fit, gains: Array) -> tuple[Array, Array]:
         measured = look.csm * scale
         for own, wave in zip(left, (plain, plain * gains), strict=True):
             model = wave[:, :, None] * wave.conj()[:, None] * scale
-            multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
-            own += (power(measured - multiple[:, None, None] * model) - chance).sum(axis=2)
+            own += left_by(model, measured) - chance.sum(axis=2)
         total += power(measured).sum(axis=2)
     per_bin = np.where(total.any(axis=1), ratio(left.sum(axis=2), total.sum(axis=1)), 1)
     return per_bin.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1)

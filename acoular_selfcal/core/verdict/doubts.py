@@ -136,8 +136,7 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
 def _crowded(fit: Fit, is_flawed: bool) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    most = max(scene.count for scene in fit.scenes)
-    if not is_flawed or fit.bands[0].problem.manifold.sensors.has_velocity or most < min(size - 1, _FEWEST_IN_A_CROWD):
+    if not is_flawed or fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
     count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
     if count < _too_many(fit, fit.scenes[index]):
