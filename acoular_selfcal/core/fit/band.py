@@ -33,7 +33,9 @@ def in_bins(fit: Fit, bins: Array) -> Fit:
         fields.append(
             Field(powers * rescale[:, None, None], interpolated_rows(old, new, field.diffuse / scale) * rescale, noise)
         )
-    moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=2)
+    # The sources' cross-spectra turn too fast to be carried over. Until they are found, the noise stands in for them.
+    steps = 4 if any(scene.correlated for scene in fit.scenes) else 2
+    moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=steps)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
     limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()
     deviation = deviation.clip(-limit, limit)
