@@ -110,15 +110,12 @@ class Layout:
     def _shared_unknowns(self, each: Array, has_flaws: int, compact: dict[int, range]) -> None:
         """Set up the rest: sources and medium, trends, each source's own signal, and vector sensors as a whole."""
         count, sites, fit = self.count, self.sensors.sites, self.evidence.fit
-        is_compact = np.isin(np.arange(count), [path for own in compact.values() for path in own])
-        trends = per_path(
-            trend_modes(self.sensors)[:, : None if has_flaws else 0],
-            count,
-            np.where(is_compact, self.weakness, priors.EXTENDED_TREND),
-            np.where(is_compact, TREND[:, None], FIXED),
-        )
+        is_extended = ~np.isin(np.arange(count), [path for own in compact.values() for path in own])
+        modes = trend_modes(self.sensors)[:, : None if has_flaws else 0]
+        trends = per_path(modes, count, self.weakness, TREND)
+        mimicked = per_path(modes, count, np.outer(priors.EXTENDED_TREND, is_extended), np.full(COEFFICIENTS, FIXED))
         self.shading = shading(fit, compact, count)
-        self.trends = joined(self.shading, trends)
+        self.trends = joined(self.shading, trends, mimicked.only_if(is_extended.any()))
         offsets = Unknowns(
             np.einsum('qksl,qg->qksgl', each, self._groups).reshape(*each.shape[:3], -1), *self._offset_prior()
         )

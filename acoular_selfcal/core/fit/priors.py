@@ -63,7 +63,8 @@ CURVED_SHARE = 0.3
 TURN = Spread(np.radians(1), 1.2)
 #: Even a recording that fits may hide flaws of this share of its sampling error.
 HIDDEN_FLAW = 0.1
-#: In nepers and radians: the many points of an extended source can mimic a trend this large without any misfit.
-EXTENDED_TREND = 0.1
+#: The many points of an extended source can mimic a trend without any misfit: of 0.1 dB in the level and its slope,
+#: through their powers, and of 6° in the phase and the delay, through their places.
+EXTENDED_TREND = (0.01, 0.01, 0.1, 0.1)
 #: The prior's width for what must be free, in nepers and radians.
 FREE = 3.0

@@ -66,8 +66,10 @@ def _unseen(frequencies: Array, readings: Readings, rough: Array) -> Array:
     misfit = median_filter(readings.misfit.max(axis=0), max(len(frequencies) // 16, 5)).clip(1)
     # A reflection's ripple is as many hertz wide at low frequencies, where no stretch is long enough to measure it.
     ripple = np.median(rough) * (1 - 1 / misfit)
-    # Where the model fails in one stretch only, it errs alike in all bins there.
+    # Where the model fails in one stretch only, it errs alike in all bins there. At its edges the gains hide that.
     worse = (1 - _BEYOND_CHANCE * np.median(misfit) / misfit).clip(0)
+    edges = np.searchsorted(frequencies, np.outer(frequencies, [1 - _WIDEST / 2, 1 + _WIDEST / 2]), 'right')
+    worse = np.array([worse[low:high].max(initial=own) for own, (low, high) in zip(worse, edges, strict=True)])
     return np.maximum(ripple, worse * _WIDEST * frequencies / np.gradient(frequencies))
 
 

@@ -137,14 +137,14 @@ class Coordinates:
 def per_path(shapes: Array, count: int, scales: Array | float, components: Sequence[int] | Array) -> Unknowns:
     """Return an unknown for each coefficient, each of `count` paths, and each of the (Q, M) shapes over the channels.
 
-    `scales` are those of the paths, and `components` (4) or (4, S) those of the coefficients.
+    `scales` are (S) or (4, S), and `components` (4) those of the coefficients.
     """
     effects = np.einsum('qm,kl,st->qksltm', shapes, np.eye(COEFFICIENTS), np.eye(count))
     layout = np.ones((COEFFICIENTS, count, shapes.shape[1]), int)
     return Unknowns(
         effects.reshape(*effects.shape[:3], layout.size),
-        (layout * np.reshape(scales, (-1, 1))).ravel(),
-        (layout * np.reshape(components, (COEFFICIENTS, -1, 1))).ravel(),
+        (layout * np.asarray(scales)[..., None]).ravel(),
+        (layout * np.reshape(components, (COEFFICIENTS, 1, 1))).ravel(),
     )
 
 
