@@ -11,7 +11,7 @@ from .layout import FLAWS, LINE, PLACE, Evidence, Layout
 from .lines import COEFFICIENTS
 from .scene import RANGE
 from .state import Fit
-from .trend import Trend, shows_trends, without_tilt
+from .trend import shows_trends, without_tilt
 from .unknowns import (
     PATTERN,
     SENSOR,
@@ -103,23 +103,15 @@ class JointModel(Layout):
             np.linalg.inv(correlation * np.outer(widths, widths)),
         )
 
-    @property
-    def _has_traded_tilt(self) -> bool:
-        """Whether sources play at once, and their paths share a trend in phase that chance gives no sensors."""
-        flaws = [scene.flaws[2].mean(axis=1) for scene in self.evidence.fit.scenes if scene.flaws is not None]
-        phases = self.evidence.lines[2:3] + sum(flaws) / max(len(flaws), 1)
-        return self.count > len(self.paths) and Trend(phases, self.sensors).foreign > 0
-
     @cached_property
     def _open_trends(self) -> Array:
         """Mark the coefficients in which the sound field may have a large trend.
 
-        No field turns the phase alike over a whole band. But a tone's inexact frequency does in a few bins, and sources
-        that play at once can trade such a tilt against their places. Stated sources and references are there to
-        settle the tilts. A few channels cannot tell a trend from chance.
+        No field turns the phase alike over a whole band. But a tone's inexact frequency does in a few bins. Stated
+        sources and references are there to settle the tilts. A few channels cannot tell a trend from chance.
         """
         fit = self.evidence.fit
-        tilts = np.array([fit.has_few_bins or self._has_traded_tilt, True]) & (not fit.is_anchored)
+        tilts = np.array([fit.has_few_bins, True]) & (not fit.is_anchored)
         return np.array([True, True, *tilts]) & shows_trends(self.sensors)
 
     def solve(self, logs: Array | None) -> Posterior:

@@ -4,6 +4,8 @@ Sampling noise averages out over bins. What is left of a room does so far more s
 frequency that no sensor has, and as disagreement between the takes.
 """
 
+from math import comb
+
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import chdtri
@@ -17,6 +19,8 @@ from .state import Fit
 
 #: The numbers of adjacent bins whose means are compared, as long as they span less than this share of their frequency.
 _WIDTHS, _WIDEST = (1, 3, 7, 15, 31), 0.25
+#: Roughness is a difference of this order between such means. A second difference would see the sensors' own curves.
+_ORDER = 4
 #: In Hz. Where several takes agree on broader detail than this, it is the sensors'. Finer detail may be the floor's.
 _FLOOR_RIPPLE = 150.0
 #: The measured scatter is averaged over this many octaves each way, and counts once it exceeds chance by this factor.
@@ -43,7 +47,7 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
     frequencies = fit.bands[0].problem.frequencies
     rough, disputed = np.zeros((2, len(frequencies)))
     if fit.is_broadband and readings.precision.any():
-        for width in (width for width in _WIDTHS if 4 * width <= len(frequencies)):
+        for width in (width for width in _WIDTHS if (_ORDER + 2) * width <= len(frequencies)):
             span = width * np.gradient(frequencies) * (width > 1)
             fine, scatter = span < _WIDEST * frequencies, _roughness(frequencies, readings, width)
             if readings.has_witnesses:
@@ -81,7 +85,7 @@ def _roughness(frequencies: Array, readings: Readings, width: int) -> Array:
     intercept, slope = fit_lines(frequencies, values, precision)
     total = _summed(precision, width)
     means = ratio(_summed(precision * (values - intercept - np.outer(frequencies, slope)), width), total)
-    bends, rows = _bends(means, ratio(1.0, total), width)
+    bends, rows = _bends(means, ratio(1.0, total), width, _ORDER)
     return np.interp(frequencies, frequencies[rows], np.median(bends**2, axis=1) / chdtri(1, 0.5))
 
 
@@ -99,11 +103,12 @@ def _summed(values: Array, width: int) -> Array:
     return np.where(np.abs(sums) > 1e-9 * np.abs(sums).max(), sums, 0)
 
 
-def _bends(values: Array, variance: Array, lag: int) -> tuple[Array, slice]:
-    """Return second differences over their standard errors, and the rows that they are centred on."""
-    low, middle, high = slice(0, -2 * lag), slice(lag, -lag), slice(2 * lag, None)
-    bends = values[low] - 2 * values[middle] + values[high]
-    return ratio(bends, np.sqrt(variance[low] + 4 * variance[middle] + variance[high])), middle
+def _bends(values: Array, variance: Array, lag: int, order: int = 2) -> tuple[Array, slice]:
+    """Return differences of an even order over their standard errors, and the rows that they are centred on."""
+    count = len(values) - order * lag
+    terms = [((-1) ** step * comb(order, step), slice(step * lag, step * lag + count)) for step in range(order + 1)]
+    bends = sum(weight * values[rows] for weight, rows in terms)
+    return ratio(bends, np.sqrt(sum(weight**2 * variance[rows] for weight, rows in terms))), terms[order // 2][1]
 
 
 def _mean_around(frequencies: Array, values: Array, least: int) -> Array:
