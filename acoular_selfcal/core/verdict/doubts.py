@@ -65,19 +65,25 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
 
 def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
     """Return why the correction that follows from the fit is in doubt, if so."""
-    return (
+    doubt = (
         _tones(fit, correction)
         or _within_a_body(correction, notes)
         or fitted_pickup(correction.fit)
         # A crowd can suit the few bins of its search, and show its misfit only in all.
         or _crowded(fit, bool(np.median(correction.readings.misfit) > FLAWED))
         or _too_small(fit)
-        or _flow(correction.fit)
+    )
+    if doubt:
+        return doubt
+    doubt = (
+        _flow(correction.fit)
         or _misplacement(correction.fit)
         or _disagreement(correction)
         or _no_patterns(correction)
         or _unconfirmed_delays(correction)
     )
+    # A body that was measured is the likelier cause of all these.
+    return doubt and (body_among(notes) or doubt)
 
 
 def _may_be_noise(fit: Fit) -> Finding | None:
@@ -284,7 +290,7 @@ def _flow(fit: Fit) -> Finding | None:
     """Return a doubt if several sources ask for delays that are large, and nothing but a tilt."""
     problem = fit.bands[0].problem
     sensors = problem.manifold.sensors
-    if fit.is_anchored or not shows_trends(sensors) or not fit.is_broadband or not sum(s.count for s in fit.scenes) > 1:
+    if fit.is_anchored or not fit.is_broadband or sum(scene.count for scene in fit.scenes) < 2:
         return None
     flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
     phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws
@@ -294,7 +300,9 @@ def _flow(fit: Fit) -> Finding | None:
     wavenumber = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound
     gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, THIN)[0]
     mach = np.linalg.norm(gradient) / wavenumber
-    if common.std() < _ALL_TILT * rest or mach < _LEAST_MACH:
+    # In a few channels, chance can make ordinary delays a tilt.
+    least = 0 if shows_trends(sensors) else 2 * _UNUSUAL * wavenumber * problem.manifold.speed_of_sound
+    if common.std() < max(_ALL_TILT * rest, least) or mach < _LEAST_MACH:
         return None
     return Finding(
         'flow',

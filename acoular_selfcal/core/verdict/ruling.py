@@ -70,14 +70,13 @@ def rule(problem: Problem, arrivals: Arrivals) -> Ruling:
 
 def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     ranking = rank(problem, arrivals)
-    best = ranking[0]
-    alike = [one for one in ranking if same_outcome(problem, one.rival, best.rival)]
-    others = [one for one in ranking if one not in alike]
+    best = max(ranking[:2], key=lambda first: _support(problem, ranking, first) >= _CLEAR)
+    others = [one for one in ranking if not same_outcome(problem, one.rival, best.rival)]
     if not best.is_ordinary and best.rival.is_repairable:
         close = _runners_up(problem, [one for one in ranking[1:] if one.probability > _WORTH_NAMING])
         doubt = undecided([*close, _ANOTHER], len(arrivals.times)) if close else _unexplained(problem, arrivals, best)
         return Ruling(doubt=doubt)
-    if sum(one.probability for one in alike) < _CLEAR:
+    if _support(problem, ranking, best) < _CLEAR:
         return Ruling(doubt=undecided([best.rival, *_runners_up(problem, others)], len(arrivals.times)))
     if best.rival is STATED:
         return Ruling()
@@ -87,6 +86,11 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     if best.rival.is_repairable:
         return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
     return named(problem, best.rival)
+
+
+def _support(problem: Problem, ranking: list[Ranked], chosen: Ranked) -> float:
+    """Return the probability of all explanations that acting on the chosen one suits."""
+    return sum(one.probability for one in ranking if same_outcome(problem, one.rival, chosen.rival))
 
 
 def oversized(problem: Problem) -> Finding | None:
@@ -259,14 +263,15 @@ def is_a_tilt(problem: Problem, rival: Rival) -> bool:
 
 
 def same_outcome(problem: Problem, one: Rival, other: Rival) -> bool:
-    """Whether both lead to the same gains, or to the same advice."""
+    """Whether the gains or the advice that follow from the `other` also suit the first."""
     if one.is_repairable and other.is_repairable:
         # The fit finds all delays by itself, except for their tilt.
         sensors = problem.manifold.sensors
         first, second = (np.zeros(sensors.count) if rival.delays is None else rival.delays for rival in (one, other))
         return bool(np.std(first - second - without_tilt(first - second, sensors)) < usual_delay(problem))
     if one.drops or other.drops:
-        return one.channels == other.channels and not one.is_repairable
+        # Leaving a channel out also suits its delay. Repairing the delay does not suit its wrong position.
+        return one.channels == other.channels and other.drops
     return one is other or one.code == other.code == 'flow'
 
 
