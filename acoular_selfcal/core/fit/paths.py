@@ -19,6 +19,8 @@ from .state import Fit
 
 #: With this many channels for each source and for the common factor, their coupling is below a sixth.
 _CHANNELS_PER_SOURCE = 6
+#: The cost of coupled channels grows with the cube of their paths. So many take about a second.
+_MOST_COUPLED_PATHS = 200
 
 
 class Paths(NamedTuple):
@@ -83,11 +85,18 @@ def measure_paths(fit: Fit, index: int, weights: Array) -> Paths:
 
 
 def _are_coupled(fit: Fit) -> bool:
-    """Whether the sources take up so much of a small array's freedom that its channels are far from independent."""
-    band, most = fit.bands[0], max(scene.count for scene in fit.scenes)
-    sensors = band.problem.manifold.sensors
-    spare = sensors.count >= _CHANNELS_PER_SOURCE * (most + 1)
-    return band.small and (not fit.is_broadband or sensors.has_velocity or not spare)
+    """Whether the sources take up so much of the array's freedom that its channels are far from independent.
+
+    Channels that are close together hear alike. At mid-band they count as ``tr(Γ)² / tr(Γ²)`` of a diffuse field's Γ.
+    """
+    band, counts = fit.bands[0], [scene.count for scene in fit.scenes]
+    manifold = band.problem.manifold
+    if not fit.is_broadband or manifold.sensors.has_velocity:
+        return band.small
+    if not band.small and manifold.sensors.count * sum(counts) > _MOST_COUPLED_PATHS:
+        return False
+    coherence = manifold.coherence(np.median(band.problem.frequencies, keepdims=True))
+    return bool(diagonals(coherence).sum() ** 2 / power(coherence).sum() < _CHANNELS_PER_SOURCE * (max(counts) + 1))
 
 
 def _terms(model: Model) -> tuple[Array, Array]:
