@@ -96,6 +96,8 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     ceiling = np.maximum(logs + np.log(1.5), model.prior.centres + np.log(_WORN))
     logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
     logs[[*FLAW, *PATTERN]] = raised(posterior, _FLAW_RISE)[[*FLAW, *PATTERN]]
+    if (moved := model.space.displacements) is not None:
+        logs[FLAW] = np.log(np.hypot(np.exp(logs[FLAW]), model.coordinates.ripple * np.sqrt(np.mean(moved**2))))
     if model.coordinates.holds_speed and model.space.manifold.far_field:
         logs[Component.CURVATURE] = np.log(priors.CURVATURE.rms)
     logs[Component.SPEED] -= np.log(HELD) * model.coordinates.holds_speed

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..model.wavefronts import displacement_slopes
 from . import priors
-from .lines import COEFFICIENTS, fitted_lines
+from .lines import COEFFICIENTS, fitted_lines, line_shapes
 from .scene import ELEVATION, RANGE, Space
 from .selection import HEARD
 from .state import Fit
@@ -70,9 +70,9 @@ class Coordinates:
         self.columns: dict[int, Array] = {}
         kinds, points, clear = [np.array([-1])], [space.manifold.grid[:, :1]], [np.array([False])]
         witnesses = [np.zeros((3, 0))]
+        steerings = {index: space.steering(frequencies, fit.scenes[index].positions) for index in paths}
         for index, (axes, sources) in movable.items():
-            scene, own = fit.scenes[index], np.array(paths[index])
-            steering = space.steering(frequencies, scene.positions)
+            scene, own, steering = fit.scenes[index], np.array(paths[index]), steerings[index]
             slopes, owners = space.slopes(frequencies, scene, steering, with_speed=True)
             units = space.pressures(frequencies, scene.positions, steering) if fit.has_patterns else steering
             logs = ratio(slopes * units[..., owners].conj(), power(units[..., owners]))
@@ -85,11 +85,16 @@ class Coordinates:
             points.append(scene.positions[:, sources])
             clear.append(weakness[own][sources] < _FAINT * weakness[own].min())
             witnesses.append(scene.positions[:, (weakness[own].min() / weakness[own]) ** 2 > HEARD])
+        ripples = []
         for index, numbers in paths.items():
-            positions = fit.scenes[index].positions
-            along = displacement_slopes(space.manifold, frequencies, *space.located(positions))
-            lines = fitted_lines(along, ramp, power(space.steering(frequencies, positions))[..., None]).swapaxes(0, 1)
+            along = displacement_slopes(space.manifold, frequencies, *space.located(fit.scenes[index].positions))
+            heard = power(steerings[index])[..., None]
+            lines = fitted_lines(along, ramp, heard)
+            ripples.append(np.sum(heard * power(along - np.tensordot(line_shapes(ramp), lines, 1))) / heard.sum())
+            lines = lines.swapaxes(0, 1)
             self.displacement_effects[:, :, numbers] = lines if index in movable else lines.mean(axis=2)[:, :, None]
+        #: What those lines miss behind a body, RMS in nepers and radians per metre along each axis.
+        self.ripple = float(np.sqrt(np.mean(ripples) / 2))
         self.kinds = np.concatenate(kinds)
         #: Sound from one place cannot tell the speed of sound from a delay. It then counts in the error bars alone.
         self.holds_speed = bool(fit.are_distinct(np.hstack(witnesses)).sum() < 2)
