@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..arrays import Array, power, ratio
+from ..model.powers import square_roots
 from . import priors
 from .joint import JointModel
 from .layout import LINE, PLACE
@@ -38,8 +39,12 @@ def line_covariance(model: JointModel, posterior: Posterior, widened: bool = Fal
     shared = model.local(scaled)[:, LINE] + model.of_groups(scaled)
     own = posterior.own.swapaxes(1, 2).reshape(model.size, model.width, -1)[:, LINE]
     own = own * model.local(posterior.deviations)[:, LINE, None]
-    if model.others.all():
-        shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0) * (model.blocks == 1)
+    if model.others.all() and model.blocks == 1:
+        shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0)
+    elif model.others.all():
+        # The mean of independent channels has an error too, which a few uncertain ones give to all.
+        of_mean = square_roots((own @ own.swapaxes(1, 2)).sum(axis=0)[None]) / model.size
+        shared = np.concatenate([shared - shared.mean(axis=0), of_mean.repeat(model.size, axis=0)], axis=2)
     if widened:
         middle = line_shapes(model.evidence.fit.ramp).mean(axis=0)
         parts, known_from = (middle.real, middle.imag), COEFFICIENTS * (model.size - 1)

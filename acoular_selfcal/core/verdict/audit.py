@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance
+from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
 from ..fit.alignment import sample_time
 from ..fit.state import Fit
@@ -23,8 +23,10 @@ _LOOSE = 0.1
 _LEAST_SHARE = 0.02
 #: A channel stands out at so many times what is typical, and is lost at twice that.
 _STANDS_OUT = 4
-#: The least mismatch of a lost channel; and the same for one whose delay stands out.
-_LOST, _LOST_IF_LATE = 0.25, 0.1
+#: The least that stands out as a level, a phase, and a delay's phase at the top of the band: 2 dB, 20° and 90°.
+_UNUSUAL = (0.23, 0.35, np.pi / 2)
+#: The least mismatch of a lost channel; and the same for one whose correction stands out.
+_LOST, _LOST_IF_UNUSUAL = 0.25, 0.1
 #: A channel with this share of the loudest one's power is deaf if the sources explain that share of what is typical.
 _AUDIBLE, _DEAF = 0.1, 0.01
 #: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
@@ -44,14 +46,14 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
-    named = _deaf_channels(fit)
+    named = _unconfirmed_channels(fit, mismatch) | _deaf_channels(fit)
     if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
     mismatch, match = _compare(fit, everyone, everyone, trusted)
     typical, sensors = float(np.median(mismatch[trusted])), problem.manifold.sensors
     # A converter's delay leaves no mismatch, so one that does is a wrong place. Velocity channels share their place.
-    is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_LATE, _STANDS_OUT * typical))
+    is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * typical))
     # More strange channels in one place than a swap makes say the same.
     is_moved = np.isin(sensors.sites, sensors.sites[is_moved]) | (
         np.bincount(sensors.sites, strange)[sensors.sites] > 2
@@ -69,17 +71,56 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     return named
 
 
-def _deaf_channels(fit: Fit) -> dict[int, Finding]:
-    """Return the channels that hardly hear the sources although they should, such as one that carries a tacho."""
+def _audibility(fit: Fit) -> tuple[Array, Array]:
+    """Mark the channels (Q) that should hear the sources, and return the share of its power that they give each."""
     expected, explained = np.zeros((2, fit.logs.shape[1]))
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
         steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
         heard = (power(steering) @ diagonals(assessment.field.powers)[..., None])[..., 0]
         expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
         explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
+    return expected > _AUDIBLE, explained
+
+
+def _deaf_channels(fit: Fit) -> dict[int, Finding]:
+    """Return the channels that hardly hear the sources although they should, such as one that carries a tacho."""
+    is_audible, explained = _audibility(fit)
     reason = 'its signal is not that of the sources: check its cable and its routing, or mask the channel'
-    is_deaf = (expected > _AUDIBLE) & (explained < _DEAF * np.median(explained))
+    is_deaf = is_audible & (explained < _DEAF * np.median(explained))
     return {int(channel): Finding('no_microphone', reason) for channel in np.flatnonzero(is_deaf)}
+
+
+def _unconfirmed_channels(fit: Fit, mismatch: Array) -> dict[int, Finding]:
+    """Return the channels whose correction stands out, unless it makes them as good as the others.
+
+    One source confirms no such correction of two channels of vector sensors, since a swap gives just that.
+    """
+    sensors, is_audible = fit.bands[0].problem.manifold.sensors, _audibility(fit)[0]
+    if not fit.is_broadband:
+        return {}
+    is_unusual = np.zeros(sensors.count, bool)
+    for kind in np.unique(sensors.pressure != 0):
+        own = np.flatnonzero(is_audible & ((sensors.pressure != 0) == kind))
+        if len(own) > 2:
+            offsets = fit.lines[:, own] - np.median(fit.lines[:, own], axis=1, keepdims=True)
+            offsets[1] = wrap(offsets[1])
+            limits = np.maximum(_STANDS_OUT * np.sqrt(robust_variance(offsets)), _UNUSUAL)
+            is_unusual[own] = (np.abs(offsets) > limits[:, None]).any(axis=0)
+    # A sensor's noise arises before its gain or after it, so only an excess in both is sound that does not fit.
+    noise = np.concatenate([[one.field.noise, one.field.noise / power(np.exp(fit.logs))] for one in fit.assessments], 1)
+    excess = np.median(noise / np.median(noise, axis=2, keepdims=True), axis=1).min(axis=0)
+    is_worse = (excess > _STANDS_OUT) | (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * np.median(mismatch)))
+    if sensors.has_velocity and sum(scene.count for scene in fit.scenes) == 1 and (is_unusual & ~is_worse).sum() > 1:
+        text = (
+            'its gain is far from those of the others, and so is that of another channel. Either that is so, or they '
+            'are swapped. A further take with the source elsewhere would decide.'
+        )
+        return dict.fromkeys(np.flatnonzero(is_unusual).tolist(), Finding('swapped_channels', text))
+    text = (
+        'its gain is far from those of the others, and even with that gain it does not suit the sources. Check that '
+        'it carries its own sensor, at its stated place, and that its gain and timing stay the same while recording.'
+    )
+    return dict.fromkeys(np.flatnonzero(is_unusual & is_worse).tolist(), Finding('misplaced_channel', text))
 
 
 def _swapped_pairs(

@@ -11,10 +11,10 @@ from ..problem import Estimate, Problem, no_estimate
 #: Errors in nepers and radians: of a channel about which nothing is known, and of a calibration that is of no use.
 NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))
 _USELESS = (1.5 / DB_PER_NEPER, np.radians(12))
-#: A recording has taught nothing if it corrects less than its errors, and those are still the size of ordinary sensors.
+#: A recording has taught nothing if it corrects nothing, and its errors are still those of ordinary sensors.
 _ORDINARY = (0.3 / DB_PER_NEPER, np.radians(2))
-#: A correction is gross if it is so many times its errors.
-_GROSS = 1.5
+#: A correction counts as nothing if its errors are this many times as large, and as gross if it is so many times them.
+_WITHIN = 1.5
 #: The error of a delay grows with frequency, so a calibration is judged by this share of its bins, the best ones.
 _BEST_BINS = 0.25
 #: The doubts that concern the phases alone.
@@ -33,10 +33,10 @@ def too_uncertain(logs: Array, errors: Array) -> Finding | None:
     sizes = np.array([part.std(axis=1).mean() for part in (logs.real, logs.imag)])
     bars = f'{DB_PER_NEPER * typical[0]:.1f} dB and {np.degrees(typical[1]):.0f}°'
     remedy = 'Record for longer, with a louder source, or with sources in more places.'
-    if (typical > np.maximum(_ORDINARY, sizes)).all():
+    if (typical > _ORDINARY).all() and np.hypot(*typical) > _WITHIN * np.hypot(*sizes):
         return Finding('nothing_learned', f'Nothing was learned: the gains stay uncertain by {bars}. {remedy}')
     # Where neither levels nor phases are of use, only a gross error is worth correcting.
-    margin = _GROSS if (typical > _USELESS).all() else 1
+    margin = _WITHIN if (typical > _USELESS).all() else 1
     if (typical > _USELESS).any() and margin * np.hypot(*typical) > np.hypot(*sizes):
         return Finding('too_uncertain', f'The gains are uncertain by {bars}, too much for this correction. {remedy}')
     return None
