@@ -54,6 +54,18 @@ def test_three_takes_calibrate_an_eigenmike_and_refine_its_capsules():
     assert np.allclose(np.linalg.norm(steer.mics.pos, axis=0), sphere_scenes.RADIUS)
 
 
+def test_sources_at_once_leave_no_tilt_in_channels_that_hear_alike():
+    measurement = sphere_scenes.draw_everyday(2011)
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['after'] < score['before'] and not score['overconfident']
+
+
+def test_the_bars_hold_what_displaced_capsules_leave():
+    measurement = sphere_scenes.draw_everyday(1066)
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['reliable'] and min(score['coverage']) > 0.7
+
+
 def test_a_room_is_taken_out():
     measurement = sphere_scenes.draw(12, array='cube', field='room 0.35 s', seconds=2)
     calibration = calibrated(measurement)

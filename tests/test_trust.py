@@ -195,3 +195,16 @@ def test_a_flow_that_the_environment_leaves_out_is_doubted():
 def test_a_single_average_is_doubted():
     measurement = Measurement(MICS, 12, recording={'seconds': 0.02})
     assert not measurement.run().calibration.reliable
+
+
+def test_correlated_sources_leave_the_lowest_bins_as_good_as_the_others():
+    measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 103)
+    troubles.correlated_sources(measurement)
+    outcome = measurement.run((0, 1000))
+    assert outcome.after[0] < 0.3 and outcome.after[1] < 2
+
+
+def test_a_perfect_array_is_left_alone_where_points_no_longer_stand_for_a_line():
+    measurement = Measurement(MICS, 100, perfect=True)
+    troubles.line_source(measurement)
+    assert measurement.run().after[1] < 0.5

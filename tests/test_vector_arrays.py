@@ -3,6 +3,7 @@
 import everyday_scenes
 import numpy as np
 import pytest
+import vector_faults
 import vector_scenes
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -90,6 +91,27 @@ def test_a_sensor_that_is_out_of_place_is_left_out_as_a_whole(sources):
     assert calibration.bad_channels == [8, 9, 10, 11] and set(codes(calibration, 'bad_channel')) == {
         'misplaced_channel'
     }
+
+
+def test_one_source_does_not_turn_a_swap_within_a_sensor_into_gains():
+    measurement = vector_scenes.draw(3, array='line5', sources='one', seconds=1, sensors='mems')
+    vector_faults.reorder(measurement, [*range(6), 8, 7, 6, *range(9, 15)])
+    calibration = calibrated(measurement)
+    assert calibration.bad_channels == [6, 8] and set(codes(calibration, 'bad_channel')) == {'swapped_channels'}
+
+
+def test_a_gain_that_holds_for_only_some_takes_is_not_corrected_but_one_that_holds_for_all_is():
+    for count, named in ((2, [11]), (4, [])):
+        measurement = vector_scenes.draw(3, array='line5', sensors='mems', **SHORT)
+        for take in measurement.takes[:count]:
+            take[:, 11] *= 4
+        assert calibrated(measurement).bad_channels == named
+
+
+def test_a_velocity_channel_that_is_ahead_of_its_sensor_is_no_echo():
+    measurement = vector_scenes.draw(3, array='line5', sources='one', seconds=2)
+    measurement.takes[0][:, 7] = np.roll(measurement.takes[0][:, 6], -200)
+    assert calibrated(measurement).bad_channels == [7]
 
 
 def test_free_sources_do_not_take_the_place_of_stated_ones():

@@ -1,6 +1,7 @@
 """A correction must beat its rival explanations, and what stays in doubt is not applied."""
 
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -91,6 +92,27 @@ def test_a_sound_array_wins_in_any_order_of_its_channels(seed, order):
 def test_any_whole_delay_of_one_channel_is_found(seed, channel, samples):
     arrivals, late = exact_arrivals(CUBE, 3, seed), samples * (np.arange(8) == channel) / 16000
     np.testing.assert_allclose(rule(problem_of(CUBE), Arrivals(arrivals.times + late, arrivals.known)).delays, late)
+
+
+def test_one_source_repairs_a_whole_delay_only_while_a_wrong_position_is_far_less_likely():
+    mics = scenes.spiral(16, 0.3)
+    arrivals, problem, outcomes = exact_arrivals(mics, 1, 3), replace(problem_of(mics), may_name_channels=True), ''
+    for samples in np.linspace(2, 2.2, 21):
+        ruling = rule(problem, Arrivals(arrivals.times + samples * np.eye(16)[5] / 16000, arrivals.known))
+        outcomes += 'r' if ruling.delays is not None else 'o' if list(ruling.bad_channels) == [5] else '?'
+    # Repaired, and then left out. The odds of the two are even at 2.125 samples.
+    assert re.fullmatch('r{5,11}o+', outcomes)
+
+
+@pytest.mark.parametrize(('spoilt', 'named'), [(2, [3]), (4, [])])
+def test_a_gain_that_changes_between_takes_is_named_and_one_that_stays_is_corrected(spoilt, named):
+    drawn = measurement('ring8', 'six takes')
+    for take in drawn.takes[:spoilt]:
+        take[:, 3] *= 2
+    calibration = calibrated(drawn)
+    assert calibration.reliable and calibration.bad_channels == named
+    for text in calibration.bad_reasons.values():
+        assert re.search(r'at least [3-5]\.\d dB louder in take [01] than in take [23]', text)
 
 
 @pytest.mark.parametrize(

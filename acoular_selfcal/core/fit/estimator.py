@@ -17,6 +17,7 @@ from ..verdict.microphones import Microphones
 from ..verdict.refits import second_opinion, without_delays
 from ..verdict.ruling import Ruling
 from ..verdict.sphere import wrong_body
+from ..verdict.takes import changed_channels
 from ..verdict.withholding import too_uncertain, untouched, withheld
 from ..work import Work
 from .correction import Correction, correct, settle_geometry
@@ -92,6 +93,8 @@ def _set_up(problem: Problem, start: Solver | None, position_tolerance: float | 
     elif problem.may_name_channels and (not microphones.are_all or max(one.count for one in fit.scenes) > 1):
         # The arrivals have vouched neither for velocity channels nor for a take's weaker sources.
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
+    if problem.may_name_channels and not (ruling.doubt or ruling.bad_channels):
+        ruling = replace(ruling, bad_channels=changed_channels(guided))
     return ruling, guided
 
 

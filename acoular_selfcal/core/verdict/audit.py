@@ -107,8 +107,8 @@ def _unconfirmed_channels(fit: Fit, mismatch: Array) -> dict[int, Finding]:
             limits = np.maximum(_STANDS_OUT * np.sqrt(robust_variance(offsets)), _UNUSUAL)
             is_unusual[own] = (np.abs(offsets) > limits[:, None]).any(axis=0)
     # A sensor's noise arises before its gain or after it, so only an excess in both is sound that does not fit.
-    noise = np.concatenate([[one.field.noise, one.field.noise / power(np.exp(fit.logs))] for one in fit.assessments], 1)
-    excess = np.median(noise / np.median(noise, axis=2, keepdims=True), axis=1).min(axis=0)
+    noise = np.array([[one.field.noise, one.field.noise / power(np.exp(fit.logs))] for one in fit.assessments])
+    excess = np.median(noise / np.median(noise, axis=3, keepdims=True), axis=2).min(axis=1).max(axis=0)
     is_worse = (excess > _STANDS_OUT) | (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * np.median(mismatch)))
     if sensors.has_velocity and sum(scene.count for scene in fit.scenes) == 1 and (is_unusual & ~is_worse).sum() > 1:
         text = (
