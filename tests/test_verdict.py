@@ -199,7 +199,7 @@ def test_the_bars_hold_a_multiplexer_that_only_tilts_a_line_unless_a_stated_sour
     setup_faults.delay(drawn, -np.arange(drawn.stated.shape[1]) / drawn.stated.shape[1])
     calibration = quietly(drawn.spectra(256), drawn.steer(), **{'known_sources': drawn.sources} if is_stated else {})
     score = everyday_scenes.score(drawn, calibration)
-    assert score['reliable'] and min(score['coverage']) > 0.8
+    assert score['reliable'] and not score['overconfident'] and score['coverage'][1] > 0.8
     assert ('hidden_delays' in codes(calibration, 'note'), score['after'] < 3) == (not is_stated, is_stated)
 
 

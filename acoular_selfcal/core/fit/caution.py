@@ -42,9 +42,10 @@ def line_covariance(model: JointModel, posterior: Posterior, widened: bool = Fal
     if model.others.all() and model.blocks == 1:
         shared, own = shared - shared.mean(axis=0), own - own.mean(axis=0)
     elif model.others.all():
-        # The mean of independent channels has an error too, which a few uncertain ones give to all.
+        # Against their mean, independent channels have the variance v (1 - 2 / Q) + Σ v / Q².
         of_mean = square_roots((own @ own.swapaxes(1, 2)).sum(axis=0)[None]) / model.size
         shared = np.concatenate([shared - shared.mean(axis=0), of_mean.repeat(model.size, axis=0)], axis=2)
+        own = own * np.sqrt(1 - 2 / model.size)
     if widened:
         middle = line_shapes(model.evidence.fit.ramp).mean(axis=0)
         parts, known_from = (middle.real, middle.imag), COEFFICIENTS * (model.size - 1)

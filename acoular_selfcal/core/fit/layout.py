@@ -115,7 +115,7 @@ class Layout:
         trends = per_path(modes, count, self.weakness, TREND)
         mimicked = per_path(modes, count, np.outer(priors.EXTENDED_TREND, is_extended), np.full(COEFFICIENTS, FIXED))
         self.shading = shading(fit, compact, count)
-        self.trends = joined(self.shading, trends, mimicked.only_if(is_extended.any()))
+        self.trends = joined(self.shading, trends, mimicked.only_if(bool(is_extended.any())))
         offsets = Unknowns(
             np.einsum('qksl,qg->qksgl', each, self._groups).reshape(*each.shape[:3], -1), *self._offset_prior()
         )
