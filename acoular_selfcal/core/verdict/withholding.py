@@ -33,7 +33,7 @@ def too_uncertain(logs: Array, errors: Array) -> Finding | None:
     sizes = np.array([part.std(axis=1).mean() for part in (logs.real, logs.imag)])
     bars = f'{DB_PER_NEPER * typical[0]:.1f} dB and {np.degrees(typical[1]):.0f}°'
     remedy = 'Record for longer, with a louder source, or with sources in more places.'
-    if (typical > _ORDINARY).all() and np.hypot(*typical) > _WITHIN * np.hypot(*sizes):
+    if (typical > np.maximum(_ORDINARY, _WITHIN * sizes)).all():
         return Finding('nothing_learned', f'Nothing was learned: the gains stay uncertain by {bars}. {remedy}')
     # Where neither levels nor phases are of use, only a gross error is worth correcting.
     margin = _WITHIN if (typical > _USELESS).all() else 1
