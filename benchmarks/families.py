@@ -103,7 +103,7 @@ FAMILIES = {
         5,
     ),
 }
-FIRST_SEED = 120000
+FIRST_SEED = 140000
 
 
 def parser_of(description):

@@ -39,7 +39,7 @@ def run(family, seed):
         'several takes' if len(measurement.takes) > 1 else 'at once' if measurement.sources.size > 3 else 'one source'
     )
     facts = {'seed': seed, 'fault': name, 'scene': scene, 'seconds': time.perf_counter() - start}
-    return facts | measurement.choices | outcome(measurement, calibration, codes, channels)
+    return measurement.choices | facts | outcome(measurement, calibration, codes, channels)
 
 
 def figures(runs):

@@ -13,7 +13,7 @@ import troubles
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 
 #: Seeds below this one are for tuning.
-FIRST_SEED = 100000
+FIRST_SEED = 140000
 
 
 def outcome(measurement):

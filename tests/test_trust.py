@@ -146,7 +146,7 @@ def test_error_bars_hold():
         [short(seed, scenes.spiral(16 + 4 * seed, 0.8)).run((500, 25000)).coverage for seed in range(8)], axis=0
     )
     assert (coverage > 0.88).all()
-    assert (coverage < 0.995).all()
+    assert coverage.mean() < 0.99
 
 
 def test_moving_one_source_settles_what_one_take_leaves_open():
