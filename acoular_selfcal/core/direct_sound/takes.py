@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Array, adjoint, diagonals, ratio
 from ..model.manifold import Sensors
@@ -13,28 +12,29 @@ from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
 from ..screening.welch import block_spectra, independent_averages
 from .conditioning import Conditioning, advanced, conditioning
+from .framing import (
+    BLOCK_IN_FRAMES,
+    FEWEST_LONG_BLOCKS,
+    FRAME,
+    LEAST_DEPTH,
+    LEAST_SURVIVING,
+    MARGIN,
+    affordable_depth,
+    frame_bins,
+    frame_size,
+    long_block,
+)
 from .prediction import GAP, fit_predictor, frames_of, samples_of
 from .reflections import has_reflections
 
-#: In seconds. Sound that arrives a frame later, after a detour of 1.4 m in air, counts as reflection.
-_FRAME = 4e-3
 #: A frame holds this many standard deviations of the lags that differ between the sources.
 _FRAME_IN_SPREADS = 6
-#: Blocks of this many seconds resolve the ripple of a room, and the harmonics of a voice or a machine.
-_LONG_BLOCK = 64e-3
-#: The direct sound has no finer detail than a frame resolves. Its blocks need only be this many frames long, and this
-#: many times the sound's way across the array, as long as this many bins remain.
-_BLOCK_IN_FRAMES, _BLOCK_IN_APERTURES, _ENOUGH_BINS = 4, 8, 48
+#: The direct sound's blocks are at least this many times the sound's way across the array, and leave this many bins.
+_BLOCK_IN_APERTURES, _ENOUGH_BINS = 8, 48
 #: The lag, in samples, that converters may add to the sound's own.
 _CONVERTER_LAG = 32
 #: Predictors: principal components, and the frames of each. More of either gains little in rooms of up to 0.7 s.
 _COMPONENTS, _DEPTH = 8, 32
-#: Each predictor uses up one frame's worth of the recording, so there must be this many frames for each.
-_FRAMES_PER_PREDICTOR = 5
-#: A shorter memory than this many frames leaves most of a room.
-_LEAST_DEPTH = 8
-#: Tones and narrow bands are predictable altogether. Unless this share of the bins keeps sound, the plain CSM is used.
-_LEAST_SURVIVING = 0.25
 
 
 def with_direct_sound(problem: Problem, wanted: bool | None, keep_bins: bool = False) -> Problem:
@@ -95,7 +95,7 @@ class _Recording:
 
     @property
     def long_block(self) -> int:
-        return int(2 ** round(np.log2(max(_LONG_BLOCK * self.rate, 4 * (self.travel + _CONVERTER_LAG)))))
+        return long_block(self.rate, 4 * (self.travel + _CONVERTER_LAG))
 
     @cached_property
     def probes(self) -> Array:
@@ -113,21 +113,21 @@ class _Recording:
     @property
     def stride(self) -> int:
         """By how much the direct sound's blocks can be shorter than the take's."""
-        shortest = max(_BLOCK_IN_FRAMES * _FRAME * self.rate, _BLOCK_IN_APERTURES * self.travel, 4 * _CONVERTER_LAG)
+        shortest = max(BLOCK_IN_FRAMES * FRAME * self.rate, _BLOCK_IN_APERTURES * self.travel, 4 * _CONVERTER_LAG)
         return int(2 ** np.log2(max(min(len(self.window) / shortest, len(self.numbers) / _ENOUGH_BINS), 1)).round())
 
     def rows(self, stride: int) -> Array:
         """Return those of the problem's bins that shorter blocks have too, clear of 0 Hz and of half the rate."""
-        inside = (self.numbers >= 2 * stride) & (self.numbers <= len(self.window) // 2 - 2 * stride)
+        inside = (self.numbers >= MARGIN * stride) & (self.numbers <= len(self.window) // 2 - MARGIN * stride)
         return np.flatnonzero((self.numbers % stride == 0) & (inside | (stride == 1)))
 
-    def depth(self, frame_size: float) -> int:
+    def depth(self, size: float) -> int:
         """Return the most past frames that the recording's length allows."""
-        return min(int(self.take.num_samples / (frame_size / GAP) / _FRAMES_PER_PREDICTOR / len(self.probes)), _DEPTH)
+        return min(affordable_depth(self.take.num_samples, size, len(self.probes)), _DEPTH)
 
     def is_reflective(self) -> bool:
         """Whether reflections matter, and the recording is long enough to remove them."""
-        if self.depth(_FRAME * self.rate) < _LEAST_DEPTH or self.take.num_samples < 8 * self.long_block:
+        if self.depth(FRAME * self.rate) < LEAST_DEPTH or self.take.num_samples < FEWEST_LONG_BLOCKS * self.long_block:
             return False
         nearest = np.rint(np.arange(self.long_block // 2 + 1) * len(self.window) / self.long_block)
         heard = np.isin(nearest, self.numbers[self.usable])
@@ -140,10 +140,9 @@ class _Recording:
             return None
         longest_lag = int(self.travel) + _CONVERTER_LAG
         prepared = conditioning(self.samples, count, int(self.probes[0]), self.long_block, longest_lag)
-        half_frame = round(max(_FRAME * self.rate, _FRAME_IN_SPREADS * prepared.spread, 8) / 2)
-        size = 2 * fft.next_fast_len(half_frame, real=True)
+        size = frame_size(self.rate, _FRAME_IN_SPREADS * prepared.spread)
         depth = self.depth(size)
-        if depth < (1 if forced else _LEAST_DEPTH):
+        if depth < (1 if forced else LEAST_DEPTH):
             return None
 
         window = np.hanning(len(self.window) // stride)
@@ -161,13 +160,12 @@ class _Recording:
             is_direct=True,
         )
         usable = survey(take, np.arange(len(rows)), adjacent=False).usable & self.usable[rows]
-        is_enough = forced or usable.sum() >= _LEAST_SURVIVING * self.usable[rows].sum()
+        is_enough = forced or usable.sum() >= LEAST_SURVIVING * self.usable[rows].sum()
         return replace(take, usable=usable) if averages and is_enough else None
 
     def _direct_samples(self, prepared: Conditioning, size: int, depth: int) -> Iterator[Array]:
         """Fit the predictor in one pass over the recording, and yield its residual in a second."""
-        low, high = (self.problem.frequencies[[0, -1]] / self.rate * size).astype(int)
-        bins = slice(max(low - 1, 0), min(high + 3, size // 2 + 1))
+        bins = frame_bins(self.problem.frequencies, self.rate, size)
 
         def frames() -> Iterator[Array]:
             return frames_of(prepared.applied(self.samples(np.arange(len(prepared.lags)))), size, bins)

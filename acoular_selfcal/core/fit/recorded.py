@@ -11,7 +11,7 @@ from ..interpolation import interpolated_rows
 from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem, no_estimate
 
-_NOTE = Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
+DIRECT_SOUND = Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
 
 
 def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estimate:
@@ -36,7 +36,7 @@ def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estima
         solved=(wanted >= known[0]) & (wanted <= known[-1]) & (distance <= 1.01 * (direct.bin_width or 0)),
         std_level=spread(estimate.std_level),
         std_phase=spread(estimate.std_phase),
-        notes=(*estimate.notes, _NOTE),
+        notes=(*estimate.notes, DIRECT_SOUND),
         diagnostics={name: spread(values) for name, values in estimate.diagnostics.items()},
     )
     powers = [_powers(estimate, problem, index) for index in range(len(problem.takes))]

@@ -85,9 +85,12 @@ def _displaced(
 def velocities(manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array) -> Array:
     """Return each source's velocity over its pressure at each channel, ``u (1 + 1 / jkr)``, (F, 3, N, Q)."""
     towards, nearness = bearings(manifold, points, inverse_ranges)
-    return (
-        towards * (1 - 1j * np.multiply.outer(manifold.speed_of_sound / (2 * np.pi * frequencies), nearness))[:, None]
-    )
+    return towards * near_field(frequencies, nearness, manifold.speed_of_sound)[:, None]
+
+
+def near_field(frequencies: Array, nearness: Array, speed: float) -> Array:
+    """Return ``1 + 1 / jkr``, (F, ...): a monopole's radial velocity over its pressure, at ``r = 1 / nearness``."""
+    return 1 - 1j * np.multiply.outer(speed / (2 * np.pi * frequencies), nearness)
 
 
 def pressures(sensors: Sensors, axes: Array, along: Array, waves: Array) -> Array:

@@ -5,33 +5,39 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Array
 from ..direct_sound.conditioning import conditioning
-from ..direct_sound.prediction import GAP, fit_predictor, frames_of, samples_of
+from ..direct_sound.framing import (
+    BLOCK_IN_FRAMES,
+    FEWEST_LONG_BLOCKS,
+    FRAME,
+    LEAST_DEPTH,
+    LONG_BLOCK,
+    MARGIN,
+    affordable_depth,
+    frame_bins,
+    frame_size,
+    long_block,
+)
+from ..direct_sound.prediction import fit_predictor, frames_of, samples_of
 from ..direct_sound.reflections import has_reflections
 from ..problem import Problem, Samples, Take
 from ..screening.welch import block_spectra
 
-#: In seconds: the frames of the prediction; blocks short enough to hold one talker; and ones that resolve a room.
-FRAME, _BLOCK, _LONG_BLOCK = 4e-3, 16e-3, 64e-3
 #: In seconds. Each stretch gets its own predictor, since four channels cannot undo the echoes of many talkers at once.
 _STRETCH = 2.5
-#: The past frames that predict, at most and at least, and the frames that each coefficient needs. With few
-#: channels it takes a longer past than in an array.
-_DEPTH, _LEAST_DEPTH, _FRAMES_PER_PREDICTOR = 56, 8, 5
-#: Bins this near to 0 Hz or to half the rate hold the leakage of negative frequencies.
-_MARGIN = 2
-#: A take of fewer long blocks than this has no time structure to offer.
-_FEWEST_BLOCKS = 8
+#: The most past frames that predict. With few channels it takes a longer past than in an array.
+_DEPTH = 56
+#: A band has at least this many bins of a block, so that most of them lie clear of its edges.
+_FEWEST_BINS = 4 * MARGIN
 
 
 def has_samples(problem: Problem, take: Take) -> bool:
     """Whether the take's samples are at hand, and enough of them."""
     if take.samples is None or take.window is None or not problem.sample_freq:
         return False
-    return take.num_samples >= _FEWEST_BLOCKS * max(_LONG_BLOCK * problem.sample_freq, Blocks(problem, take).size)
+    return take.num_samples >= FEWEST_LONG_BLOCKS * max(LONG_BLOCK * problem.sample_freq, Blocks(problem, take).size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,7 @@ class Blocks:
     def size(self) -> int:
         """The samples in a block. It is longer than usual if the band is too low or too narrow for that."""
         own, (low, high) = len(np.asarray(self.take.window)), self.problem.frequencies[[0, -1]]
-        wanted = max(_BLOCK * self.rate, 4 * _MARGIN * self.rate / max(high - low, self.rate / own))
+        wanted = max(BLOCK_IN_FRAMES * FRAME * self.rate, _FEWEST_BINS * self.rate / max(high - low, self.rate / own))
         return own if self.keeps_bins else min(own, int(2 ** round(np.log2(wanted))))
 
     @property
@@ -68,7 +74,7 @@ class Blocks:
     @cached_property
     def rows(self) -> Array:
         """The numbers of the bins that cover the problem's band."""
-        low, high = np.clip(self.problem.frequencies[[0, -1]] / self.rate * self.size, _MARGIN, self.hop - _MARGIN)
+        low, high = np.clip(self.problem.frequencies[[0, -1]] / self.rate * self.size, MARGIN, self.hop - MARGIN)
         return np.arange(round(low), round(high) + 1)
 
     @property
@@ -93,19 +99,16 @@ class Blocks:
         assert self.take.samples is not None
         return self.take.samples
 
-    @property
-    def _long(self) -> int:
-        return int(2 ** round(np.log2(_LONG_BLOCK * self.rate)))
-
     def is_reflective(self) -> bool:
         """Whether reflections matter."""
-        numbers = np.rint(np.arange(self._long // 2 + 1) * self.size / self._long)
+        long = long_block(self.rate)
+        numbers = np.rint(np.arange(long // 2 + 1) * self.size / long)
         heard = np.isin(numbers, self.rows[self.is_heard])
-        return has_reflections(self._samples, np.arange(self.take.csm.shape[1]), self._long, self.rate, heard)
+        return has_reflections(self._samples, np.arange(self.take.csm.shape[1]), long, self.rate, heard)
 
     def spectra(self, lags: Array, is_direct: bool) -> Iterator[Array]:
         """Yield (blocks, bins, Q), whitened by one filter and with each channel earlier by its (Q) whole samples."""
-        prepared = replace(conditioning(self._samples, len(lags), 0, self._long, 0), lags=lags)
+        prepared = replace(conditioning(self._samples, len(lags), 0, long_block(self.rate), 0), lags=lags)
         length = -(-self.take.num_samples // max(round(self.take.num_samples / self.rate / _STRETCH), 1))
         for stretch in _stretches(prepared.applied(self._samples(np.arange(len(lags)))), length):
             pieces = self._direct(stretch) if is_direct else [stretch]
@@ -114,12 +117,11 @@ class Blocks:
 
     def _direct(self, stretch: Array) -> Iterable[Array]:
         """Return what the past does not predict of (Q, samples), as in `direct_sound.prediction`."""
-        size, count = 2 * fft.next_fast_len(round(max(FRAME * self.rate, 8) / 2), real=True), len(stretch)
-        depth = min(int(stretch.shape[1] / (size / GAP) / _FRAMES_PER_PREDICTOR / count), _DEPTH)
-        if depth < _LEAST_DEPTH:
+        size, count = frame_size(self.rate), len(stretch)
+        depth = min(affordable_depth(stretch.shape[1], size, count), _DEPTH)
+        if depth < LEAST_DEPTH:
             return []
-        low, high = (self.frequencies[[0, -1]] / self.rate * size).astype(int)
-        bins = slice(max(low - 1, 0), min(high + 3, size // 2 + 1))
+        bins = frame_bins(self.frequencies, self.rate, size)
         frames = list(frames_of([stretch], size, bins))
         channels = np.tile(np.eye(count, dtype=np.complex64), (len(frames[0]), 1, 1))
         return samples_of(fit_predictor(frames, channels, depth).residuals(frames), size, bins)

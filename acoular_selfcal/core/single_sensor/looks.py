@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio, remove_gains
+from ..direct_sound.framing import FRAME, LEAST_SURVIVING
 from ..interpolation import interpolated_rows
 from ..problem import Problem, Take
 from ..screening.survey import survey
 from .alignment import Alignment
 from .bands import Bands
-from .frames import FRAME, Blocks, has_samples
+from .frames import Blocks, has_samples
 from .sensor import Sensor
 from .talkers import Cells, Heard
 
-#: Tones are predictable altogether. Unless this share of the bins keeps sound, the prediction is not used.
-_LEAST_SURVIVING = 0.25
 #: Prediction adds some noise. The recording itself serves only if it is purer by more than this.
 _ALIKE = 0.05
 #: Adjacent bins of a Hann window share their errors, so that about every second one is new.
@@ -92,7 +91,7 @@ def _separated(blocks: Blocks, sensor: Sensor, alignment: Alignment, number: int
             return []
         whole = cells.all_sound()
         usable = survey(Take(whole.csm, cells.blocks), np.arange(len(frequencies)), adjacent=False).usable
-        if usable[blocks.is_heard].mean() < _LEAST_SURVIVING:
+        if usable[blocks.is_heard].mean() < LEAST_SURVIVING:
             return []
         look = _in_all_bins(blocks, replace(whole, averages=whole.averages * usable), np.exp(late), number, is_direct)
         # A sweep is predictable too, and leaves little but the ends of its echoes.

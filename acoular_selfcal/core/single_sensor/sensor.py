@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..fit.priors import SOURCE_RANGE
 from ..model.manifold import Manifold
+from ..model.wavefronts import near_field
 from ..problem import Problem
 
 #: In metres: channels this close share a point. At 20 kHz it is 0.02°.
@@ -77,8 +78,9 @@ class Sensor:
         return np.linalg.qr(leading, 'complete')[0][..., 1:]
 
     def near_field(self, frequencies: Array, nearness: Array) -> Array:
-        """Return the factors (N, F, Q) of sources at the distances 1 / `nearness`: ``1 + 1 / jkr`` for velocity."""
-        return 1 - 1j * np.outer(nearness, 1 / self.wavenumbers(frequencies))[..., None] * self.is_velocity
+        """Return the factors (N, F, Q) on the channels, for sources at the distances 1 / `nearness`."""
+        factors = near_field(frequencies, nearness, self.manifold.speed_of_sound)
+        return np.where(self.is_velocity, factors.T[..., None], 1)
 
     def wavenumbers(self, frequencies: Array) -> Array:
         """Return k in radians per metre."""

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
+from ..model.directions import even_directions, unit_vectors
 from .sensor import Sensor
 
 #: A cell has at least so many blocks, and so many values of a channel. Overlap leaves half of them independent, and
@@ -58,12 +59,9 @@ class Cells:
     def nodes(self) -> Array:
         """The fixed directions, (nodes, 3)."""
         rank = self.sensor.rank
-        numbers = np.arange(_NODES[rank])
-        heights = (2 * numbers + 1) / len(numbers) - 1 if rank == 3 else np.zeros(len(numbers))
-        turns = numbers * (np.pi * (3 - np.sqrt(5)) if rank == 3 else 2 * np.pi / len(numbers))
-        points = np.column_stack([*np.sqrt(1 - heights**2) * [np.cos(turns), np.sin(turns)], heights])
-        # Not the span's own columns for a sphere, since those turn with the order of the channels.
-        return points if rank == 3 else points[:, :rank] @ self.sensor.span.T
+        if rank == 3:
+            return even_directions(_NODES[rank]).T
+        return unit_vectors(np.linspace(0, 360, _NODES[rank], endpoint=False))[:rank].T @ self.sensor.span.T
 
     def add(self, spectra: Array) -> None:
         """Take in consecutive (blocks, F, Q) spectra."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array
 from ..findings import Finding, channel_list
+from ..fit.recorded import DIRECT_SOUND
 from ..problem import Problem
 from ..reference import fit_lines
 from ..verdict.withholding import too_uncertain
@@ -182,9 +183,7 @@ def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, erro
         )
         notes.append(Finding('elevation_held', text))
     if any(look.is_direct for look in fit.looks):
-        notes.append(
-            Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
-        )
+        notes.append(DIRECT_SOUND)
     return [note for note in notes if note]
 
 
