@@ -23,8 +23,6 @@ _SHARED = 0.75
 _ROUNDS = 3
 #: A bin counts with at most this many times the median power of its band, so that no tone stands for the band.
 _LOUDEST = 4.0
-#: In nepers: the step of the differences that give the vectors' response to a level.
-_PROBE = 0.05
 #: Beyond this share, the strongest source is lost in the rest.
 _LOST = 30.0
 
@@ -40,8 +38,6 @@ class Dominant:
     anisotropy: Array
     #: How much more than a lone source's the vector is moved by a flaw, ``(λ₁ + λ₂) / (λ₁ - λ₂)`` above the least λ.
     sensitivity: Array
-    #: The covariances themselves, (N, K, Q, Q).
-    csm: Array
     #: Independent averages (N, K), and the independent bins among them. Zero where a look has no sound.
     averages: Array
     bins: Array
@@ -75,21 +71,7 @@ def dominant(looks: list[Look], sensor: Sensor, bands: Bands, gains: Array) -> D
     # Sampling alone makes a background this uneven.
     uneven = np.sqrt((uneven**2 - ratio(impurity**2, each * bins)).clip(0))
     is_heard = impurity < _LOST
-    return Dominant(vectors, impurity, uneven, sensitivity, csm, each * bins * is_heard, bins * is_heard)
-
-
-def feedback(found: Dominant, sensor: Sensor) -> Array:
-    """Return how much more than in proportion the vectors move with each channel's log level, (Q, N, K, Q).
-
-    The background is taken as alike in all velocity channels, so a wrong level passes a part of it to the source.
-    """
-    factors = np.exp(_PROBE * np.eye(sensor.count))[:, None, None]
-    moved, expected = _principal(remove_gains(found.csm, factors), sensor)[0], found.vectors / factors
-    expected /= np.linalg.norm(expected, axis=-1, keepdims=True)
-    moved *= np.exp(1j * np.angle(np.vecdot(moved, expected)))[..., None]
-    slopes = (expected - moved) / _PROBE
-    # Where two sources are equally strong, the vector jumps.
-    return slopes / np.maximum(np.linalg.norm(slopes, axis=-1, keepdims=True), 1)
+    return Dominant(vectors, impurity, uneven, sensitivity, each * bins * is_heard, bins * is_heard)
 
 
 def _principal(csm: Array, sensor: Sensor) -> tuple[Array, ...]:

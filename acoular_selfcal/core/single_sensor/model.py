@@ -15,7 +15,7 @@ from scipy.linalg import helmert
 from ..arrays import Array, ratio
 from ..fit.priors import STATED_RANGE
 from .bands import Bands
-from .dominant import Dominant, feedback
+from .dominant import Dominant
 from .priors import INDEX
 from .regression import Rows
 from .sensor import Sensor
@@ -169,8 +169,6 @@ class Model:
         genuine = (1 - ratio(state.flaws[:, None], (ideal**2).mean(axis=0))).clip(_LEAST_GENUINE)
         heard = ideal[:, None] * np.array([np.ones(vectors.shape), np.where(is_fitted, genuine, 1)])
         slopes = np.einsum('nqj,pnkq,qc->pnjkc', across, heard, self.contrasts, optimize=True)
-        extra = (feedback(found, sensor) * scale).real
-        slopes[0] += np.einsum('nqj,lnkq,lc->njkc', across, extra, self.contrasts, optimize=True)
         left, curves = (vectors @ across).swapaxes(1, 2), state.logs @ self.contrasts
         values = np.array([left.real, left.imag]) + (slopes * np.array([curves.real, curves.imag])[:, None, None]).sum(
             4
