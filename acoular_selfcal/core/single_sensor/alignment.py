@@ -13,23 +13,23 @@ from ..arrays import Array, diagonals, power, ratio
 from ..interpolation import interpolated_rows
 from ..limits import ORDINARY_DELAY
 from ..problem import Estimate, Problem, Take
-from ..screening.welch import block_spectra
 from ..velocity_unit import unit_of
 from .bands import Bands
 from .frames import Blocks, has_samples
 from .sensor import Sensor
+from .timing import is_clear, lags_of
 
 #: A delay is taken out beforehand if it raises the peak by this factor, for which it must turn the band's ends by 45°.
 #: The fit finds smaller ones.
 _WORTH_A_DELAY = 1.5
-#: The peak must also be this many times what random phases give, and this share of what phases all in line give.
-_BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
 #: What a channel hears below this share of all velocity may be the flaws of its pattern alone.
 _LEAST_SHARE = 0.035
 #: A peak is clear of the one at no delay from so many periods of the band's width, and both count from this ratio.
 _APART, _BOTH = 0.9, 0.3
-#: Trial delays per period of the highest frequency.
-_STEPS = 32
+#: Trial delays per period of the highest frequency, and by how much they reach beyond the longest, to enclose it.
+_STEPS, _BEYOND = 32, 1.05
+#: In seconds: a stretch holds two or three syllables, and few samples of drift. A long take has no more than so many.
+_STRETCH, _MOST_STRETCHES = 0.5, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,8 @@ class Alignment:
     is_faint: Array
     #: The channels that are late in one part of the sound and on time in another, (Q).
     is_split: Array
+    #: Each channel's lag in seconds in all stretches of the takes, (S, Q). NaN where it shows none.
+    lags: Array
 
     def levels(self, sensor: Sensor) -> Array:
         """Return the log levels (Q) that the gains hold in most of the band, beyond the unit."""
@@ -65,9 +67,9 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
     balance = bands.medians(_balance(problem, sensor))
     levels = np.outer(balance[bands.labels], sensor.is_velocity)
     unit = unit_of(float(np.median(balance)))
+    parts = [_squares(problem, take, sensor, np.exp(levels)) for take in problem.takes]
+    own, squares, lags = (np.concatenate(part) for part in zip(*parts, strict=True))
     if start is None or not start.solved.any():
-        parts = [_squares(problem, take, sensor, np.exp(levels)) for take in problem.takes]
-        own, squares = (np.concatenate(part) for part in zip(*parts, strict=True))
         own, places = np.unique(own, return_inverse=True)
         squares = np.array([np.bincount(places, c.real) + 1j * np.bincount(places, c.imag) for c in squares.T]).T
         squares /= np.bincount(places)[:, None]
@@ -81,7 +83,7 @@ def align(problem: Problem, sensor: Sensor, start: Estimate | None = None) -> Al
     is_split = (np.abs(delays) * np.ptp(own) > _APART) & (on_time > _BOTH * late)
     whole = np.rint(delays * rate) / rate if problem.sample_freq else delays
     logs = levels + 1j * (phases - 2 * np.pi * np.outer(frequencies, delays))
-    return Alignment(logs, whole, unit, ~is_heard, is_split)
+    return Alignment(logs, whole, unit, ~is_heard, is_split, lags)
 
 
 def _balance(problem: Problem, sensor: Sensor) -> Array:
@@ -95,22 +97,27 @@ def _balance(problem: Problem, sensor: Sensor) -> Array:
     return np.log(velocity / powers[:, ~sensor.is_velocity].mean(axis=1)) / 2
 
 
-def _squares(problem: Problem, take: Take, sensor: Sensor, levels: Array) -> tuple[Array, Array]:
-    """Return frequencies, and the mean of ``(2 y_q y_p* / |y|²)²``, which is u_q² in a plane wave.
+def _squares(problem: Problem, take: Take, sensor: Sensor, levels: Array) -> tuple[Array, Array, Array]:
+    """Return frequencies, the mean of ``(2 y_q y_p* / |y|²)²``, which is u_q² in a plane wave, and the stretches' lags.
 
     It is taken block by block where samples are at hand, since talkers on opposite sides cancel in the CSM.
     """
-    if has_samples(problem, take) and take.samples is not None:
-        blocks = Blocks(problem, take)
-        scale, total, count = levels[blocks.nearest].T, np.zeros((sensor.count, len(blocks.rows)), complex), 0
-        for spectra in block_spectra(take.samples(np.arange(sensor.count)), blocks.window, blocks.hop):
-            own = spectra[..., blocks.rows] / scale
+    if has_samples(problem, take) and (blocks := Blocks(problem, take)).is_heard.any():
+        stretches = int(np.clip(take.num_samples / blocks.rate / _STRETCH, 1, _MOST_STRETCHES))
+        scale, sums, count = levels[blocks.nearest].T, np.zeros((stretches, sensor.count, len(blocks.rows)), complex), 0
+        for spectra in blocks.recorded():
+            own = spectra / scale
             crossed = ratio(2 * own * own[:, [sensor.pivot]].conj(), power(own).sum(axis=1, keepdims=True))
-            total, count = total + (crossed**2).sum(axis=0), count + len(own)
-        if blocks.is_heard.any():
-            return blocks.frequencies[blocks.is_heard], total.T[blocks.is_heard] / count
+            numbers = (count + np.arange(len(own))) * blocks.hop * stretches // take.num_samples
+            for number in np.unique(numbers):
+                sums[number] += (crossed[numbers == number] ** 2).sum(axis=0)
+            count += len(own)
+        sums = (sums * blocks.is_heard).transpose(2, 0, 1)
+        mean = sums[blocks.is_heard].sum(axis=1) / count
+        return blocks.frequencies[blocks.is_heard], mean, lags_of(blocks, sensor, sums)
     crossed = take.csm[:, :, sensor.pivot] / levels / levels[:, [sensor.pivot]]
-    return problem.frequencies, ratio(2 * crossed, (diagonals(take.csm) / levels**2).sum(axis=1, keepdims=True)) ** 2
+    squares = ratio(2 * crossed, (diagonals(take.csm) / levels**2).sum(axis=1, keepdims=True)) ** 2
+    return problem.frequencies, squares, np.zeros((0, sensor.count))
 
 
 def _lines(frequencies: Array, squares: Array, longest: float, is_velocity: Array) -> tuple[Array, Array, Array]:
@@ -120,12 +127,11 @@ def _lines(frequencies: Array, squares: Array, longest: float, is_velocity: Arra
     """
     # Beyond this the bins' spacing makes delays ambiguous.
     longest = min(longest, 1 / (4 * np.median(np.diff(frequencies)))) if len(frequencies) > 1 else 0.0
-    steps = int(longest * frequencies[-1] * _STEPS * 1.05)
+    steps = int(longest * frequencies[-1] * _STEPS * _BEYOND)
     trials = np.arange(-steps, steps + 1) / (frequencies[-1] * _STEPS)
     peaks = np.exp(4j * np.pi * np.outer(trials, frequencies)) @ squares
     heights = np.abs(peaks).max(axis=0)
     is_heard = heights > _LEAST_SHARE * heights[is_velocity].sum()
-    chance = np.maximum(_BEYOND_CHANCE * np.linalg.norm(squares, axis=0), _IN_LINE * np.abs(squares).sum(axis=0))
-    is_late = is_heard & (heights > np.maximum(chance, _WORTH_A_DELAY * np.abs(peaks[steps])))
+    is_late = is_heard & is_clear(heights, squares) & (heights > _WORTH_A_DELAY * np.abs(peaks[steps]))
     best = np.where(is_late, np.abs(peaks).argmax(axis=0), steps)
     return trials[best], is_heard * np.angle(peaks[best, np.arange(len(best))]) / 2, is_heard

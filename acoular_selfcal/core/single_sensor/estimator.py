@@ -21,7 +21,8 @@ from .priors import spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of, students_reach
-from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on
+from .timing import changing_lag
+from .verdict import doubt_on, has_few_bins, notes_on, split_delay
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
@@ -38,16 +39,9 @@ def fit_single_sensor(
     problem: Problem, pooling: bool = True, start: Solver | None = None, direct_sound: bool | None = None
 ) -> Estimate:
     """Estimate the gains of channels that share one point. The settings are those of `CovarianceFit`."""
-    try:
-        return _estimate(problem, pooling, start, direct_sound)
-    except np.linalg.LinAlgError:
-        return untouched(problem, DIVERGED)
-
-
-def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_sound: bool | None) -> Estimate:
     sensor, bands = Sensor(problem.manifold), Bands(problem.frequencies)
     alignment = align(problem, sensor, start(problem) if start else None)
-    if doubt := changing_delay(alignment):
+    if doubt := changing_lag(alignment.lags, float(np.ptp(problem.frequencies))) or split_delay(alignment):
         return untouched(problem, doubt)
     looks = looks_of(problem, sensor, alignment, direct_sound, keeps_bins=not pooling)
     heard = _bearings(looks, sensor, bands, alignment) if looks else None
@@ -95,7 +89,7 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     state = State(
         logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres
     )
-    spreads = spreads_for(sensor, is_tonal(looks))
+    spreads = spreads_for(sensor, has_few_bins(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
     detail, variance = detail_of(fit)
     return fitted(model, looks, fit.gross + detail, fit.state, spreads) if detail.any() else fit, variance
@@ -103,7 +97,7 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
 
 def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, wiring: Wiring) -> Estimate:
     """Return the gains as far as they are sound, with the findings."""
-    whole, phases_only = correction_of(fit, is_tonal(fit.looks))
+    whole, phases_only = correction_of(fit, has_few_bins(fit.looks))
     variance = np.array([variance, variance + alignment.unseen_delays(problem.frequencies) ** 2])
     logs, errors = _in_bins(fit, whole, variance)
     misfits = misfits_of(fit, np.exp(logs))

@@ -17,6 +17,8 @@ _SETTLED, _MOST_STEPS = 0.15, 14
 _LONGEST_STEP = 0.5
 #: Steps of the spreads after each of the gains, and the step from which outliers are looked for.
 _SPREAD_STEPS, _FIRST_JUDGED = 3, 2
+#: In nepers. The evidence is flat around the usual unsteadiness, which is next to none, so its search starts at 0.4 dB.
+_FIRST_UNSTEADY = 0.05
 #: A look's band counts less if its squared errors are on average more than this many times their variance.
 _OUTLIER = 4.0
 
@@ -48,7 +50,8 @@ def transfer(model: Model, gross: Array, state: State) -> Array:
 
 def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads: Spreads) -> Fit:
     """Return the fit that is reached from the state."""
-    logs, last, share = spreads.centres, np.zeros_like(state.logs), 1.0
+    logs, last, share = spreads.centres.copy(), np.zeros_like(state.logs), 1.0
+    logs[INDEX['unsteady']] = np.log(_FIRST_UNSTEADY)
     for number in range(_MOST_STEPS):
         found = dominant(looks, model.sensor, model.bands, transfer(model, gross, state))
         regression = Regression(model.rows(state, found), spreads, logs).climbed(_SPREAD_STEPS)

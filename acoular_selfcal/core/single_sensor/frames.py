@@ -106,6 +106,11 @@ class Blocks:
         heard = np.isin(numbers, self.rows[self.is_heard])
         return has_reflections(self._samples, np.arange(self.take.csm.shape[1]), long, self.rate, heard)
 
+    def recorded(self) -> Iterator[Array]:
+        """Yield the spectra (blocks, Q, bins) of the samples as they are."""
+        for spectra in block_spectra(self._samples(np.arange(self.take.csm.shape[1])), self.window, self.hop):
+            yield spectra[..., self.rows]
+
     def spectra(self, lags: Array, is_direct: bool) -> Iterator[Array]:
         """Yield (blocks, bins, Q), whitened by one filter and with each channel earlier by its (Q) whole samples."""
         prepared = replace(conditioning(self._samples, len(lags), 0, long_block(self.rate), 0), lags=lags)

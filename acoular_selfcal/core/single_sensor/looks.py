@@ -106,8 +106,10 @@ def purity(csm: Array) -> Array:
 
 
 def _typical_purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
-    """Return its median over the bands."""
-    return float(np.median(purity(Bands(problem.frequencies).sums(remove_gains(csm, np.exp(alignment.logs))))))
+    """Return its median over the bands. All bins count alike, since a tone is pure together with its echoes."""
+    csm = remove_gains(csm, np.exp(alignment.logs))
+    csm = ratio(csm, diagonals(csm).sum(axis=1)[:, None, None])
+    return float(np.median(purity(Bands(problem.frequencies).sums(csm))))
 
 
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:

@@ -60,9 +60,9 @@ _PATTERN_QUALITY = 0.8
 _ROUGH_TONES = Spread(0.1, 1.5)
 
 
-def spreads_for(sensor: Sensor, is_tonal: bool, quality: float | None = None) -> Spreads:
+def spreads_for(sensor: Sensor, has_few_bins: bool, quality: float | None = None) -> Spreads:
     """Return the prior of the log spreads, for sensors of any quality or for errors of exp(quality) times usual."""
-    table = ALL | ({'rough': _ROUGH_TONES} if is_tonal else {})
+    table = ALL | ({'rough': _ROUGH_TONES} if has_few_bins else {})
     table['elevation'] = table['elevation']._replace(usual=max(table['elevation'].usual, sensor.unseen_share / 3))
     usual, widths = np.array(list(table.values())).T
     gains, patterns = _marked(OF_QUALITY) * QUALITY, _marked(OF_PATTERNS) * _PATTERN_QUALITY

@@ -39,9 +39,9 @@ class Correction:
     share: float
 
 
-def correction_of(fit: Fit, is_tonal: bool) -> tuple[Correction, Correction]:
+def correction_of(fit: Fit, has_few_bins: bool) -> tuple[Correction, Correction]:
     """Return the whole correction, and that of the phases alone. Errors count from the references, or the mean."""
-    mixture = _mixture(fit, is_tonal)
+    mixture = _mixture(fit, has_few_bins)
     mean = np.tensordot(*mixture[:2], 1)
     return _applied(fit.model, mean, *mixture), _applied(fit.model, mean * [[0], [1]], *mixture)
 
@@ -71,14 +71,14 @@ def _applied(model: Model, mean: Array, weights: Array, means: Array, covariance
     return Correction(logs, bars, share)
 
 
-def _mixture(fit: Fit, is_tonal: bool) -> tuple[Array, Array, Array]:
+def _mixture(fit: Fit, has_few_bins: bool) -> tuple[Array, Array, Array]:
     """Return the probabilities (M) of some qualities, and for each the gains' mean (M, 2, PK) and covariance.
 
     The other spreads are integrated out by Laplace's method. Each is then raised by its log variance, which turns the
     median of a log-normal σ² into its mean.
     """
     rows, sensor = fit.regression.rows, fit.model.sensor
-    priors = [spreads_for(sensor, is_tonal, quality) for quality in _QUALITIES]
+    priors = [spreads_for(sensor, has_few_bins, quality) for quality in _QUALITIES]
     unusual = [fit.regression.logs - prior.centres for prior in priors]
     scores = [one @ prior.precision @ one for one, prior in zip(unusual, priors, strict=True)]
     first = int(np.argmin(scores + (_QUALITIES / QUALITY) ** 2))

@@ -52,16 +52,16 @@ _OF_SENSORS = 40e-6
 _STRAIGHT = 0.1
 #: A fit has not converged if its next step would be this many times its errors.
 _UNSETTLED = 1.5
-DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
+_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 _MORE_DIRECTIONS = 'Record one source at a time from four or more directions'
 
 
-def is_tonal(looks: list[Look]) -> bool:
-    """Whether the looks hold only a few bins each."""
+def has_few_bins(looks: list[Look]) -> bool:
+    """Whether the looks hold too few bins for their echoes to average out, be they tones or a narrow band."""
     return bool(np.median([np.count_nonzero(look.averages) for look in looks]) < _FEWEST_BINS)
 
 
-def changing_delay(alignment: Alignment) -> Finding | None:
+def split_delay(alignment: Alignment) -> Finding | None:
     """Return a doubt if channels are late in a part of the sound only."""
     if not alignment.is_split.any():
         return None
@@ -89,7 +89,7 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
         return Finding('too_many_sources', text)
     if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
         return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
-    if is_tonal(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
+    if has_few_bins(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
         text = (
             'The sound fills only a few bins, in which one sensor cannot tell a reflection from a gain. Record '
             'broadband noise, or the same tones from four or more directions.'
@@ -137,7 +137,7 @@ def _disagreement(fit: Fit) -> Finding | None:
             'agree on the phases. Check that no gain changed during the recording, and record one source at a time.'
         )
         return Finding('sources_disagree', text)
-    return DIVERGED if fit.unsettled > _UNSETTLED else None
+    return _DIVERGED if fit.unsettled > _UNSETTLED else None
 
 
 def _unclear(mixture: float, impurity: float) -> Finding:

@@ -1,0 +1,64 @@
+"""Whether the channels keep their timing throughout the recordings.
+
+Within one sensor no source delays a channel. So every stretch must show the same lag against the pressure, even where
+the talkers change and the screening has no steady sound field to compare.
+"""
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Array
+from ..findings import Finding, channel_list
+from .frames import Blocks
+from .sensor import Sensor
+
+#: A peak must be this many times what random phases give, which they pass once in exp(16) trials, and this share of
+#: what phases all in line give, which two equal peaks do not reach.
+_BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
+#: With less than this share of all velocity, a channel may hear an echo more than the source: 23° off its null.
+_LEAST_SHARE = 0.15
+#: Trial lags per sample.
+_STEPS = 8
+#: Flawed patterns move a lag by up to this many seconds, the sound's way across 17 mm. In a narrow band they move it
+#: further, by up to this many periods of the band's width.
+_OF_PATTERNS, _OF_THE_BAND = 50e-6, 0.35
+#: A lag counts if so many stretches reach it.
+_WITNESSES = 2
+
+
+def is_clear(heights: Array, squares: Array) -> Array:
+    """Whether peaks (...) of ``|Σ s exp(4πjfτ)|`` stand for one lag τ, for the (F, ...) squares s."""
+    return heights > np.maximum(
+        _BEYOND_CHANCE * np.linalg.norm(squares, axis=0), _IN_LINE * np.abs(squares).sum(axis=0)
+    )
+
+
+def lags_of(blocks: Blocks, sensor: Sensor, squares: Array) -> Array:
+    """Return the τ in seconds (S, Q) that maximise that sum in each stretch, or NaN. `squares` are (F, S, Q)."""
+    size = _STEPS * blocks.hop
+    sums = np.abs(fft.ifft(squares, size, axis=0, norm='forward'))
+    heights, lags = sums.max(axis=0), fft.fftfreq(size, blocks.rate / blocks.hop)[sums.argmax(axis=0)]
+    is_loud = heights > _LEAST_SHARE * heights[:, sensor.is_velocity].sum(axis=1, keepdims=True)
+    return np.where(is_loud & is_clear(heights, squares), lags, np.nan)
+
+
+def changing_lag(lags: Array, bandwidth: float) -> Finding | None:
+    """Return a doubt if the (S, Q) lags of a channel differ between the stretches, in a band of so many hertz."""
+    sizes, is_gradual = {}, False
+    for channel, each in enumerate(lags.T):
+        own = np.sort(each[~np.isnan(each)])
+        if len(own) < 2 * _WITNESSES:
+            continue
+        size = own[-_WITNESSES] - own[_WITNESSES - 1]
+        if size > _OF_PATTERNS and size * bandwidth > _OF_THE_BAND:
+            sizes[channel] = size
+            # A slip leaves two lags with nothing in between.
+            is_gradual |= np.diff(own[_WITNESSES - 1 : len(own) - _WITNESSES + 1]).max() < size / 2
+    if not sizes:
+        return None
+    change = f'The lag of {channel_list(list(sizes))} against the other channels changes by {1e3 * max(sizes.values()):.2f} ms'
+    if is_gradual:
+        text = f'{change}, little by little, as when clocks drift apart. Record all channels with one clock.'
+        return Finding('clock_drift', text)
+    text = f'{change}. Either the recorder slipped, or two clocks drift apart. Record again, with one clock for all.'
+    return Finding('disturbance', text)
