@@ -15,8 +15,8 @@ from .sensor import Sensor
 #: A peak must be this many times what random phases give, which they pass once in exp(16) trials, and this share of
 #: what phases all in line give, which two equal peaks do not reach.
 _BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
-#: With less than this share of all velocity, a channel may hear an echo more than the source: 23° off its null.
-_LEAST_SHARE = 0.15
+#: With less than this share of all velocity, a channel may hear an echo more than the source: 30° off its null.
+_LEAST_SHARE = 0.25
 #: Trial lags per sample.
 _STEPS = 8
 #: Flawed patterns move a lag by up to this many seconds, the sound's way across 17 mm. In a narrow band they move it
