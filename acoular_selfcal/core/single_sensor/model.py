@@ -41,9 +41,14 @@ _LEAST_GENUINE = 0.2
 _CORNER = 50.0
 #: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
 _COMMON_ELEVATION = 0.025
-#: Early echoes come from near the source's side, and lower a look's velocity in all bands by about this share of its
-#: background. Few looks cannot show that.
-_LEAST_BACKGROUND = 0.11
+#: Sound from an angle γ with the share ε of the power takes ``ε sin²γ / 2`` from a look's velocity, which is about the
+#: anisotropy that it causes. Many echoes add up in that loss but partly cancel in the anisotropy, of which fewer than
+#: three axes see only half. So this is the loss over the anisotropy, as image sources in rooms give it,
+_LOSS, _LOSS_IN_A_PLANE = 1.2, 2.2
+#: and the share by which it differs from room to room.
+_LOSS_SCATTER = 0.6
+#: Early echoes that look diffuse come from the source's side, and take about this share of the impurity.
+_OF_IMPURITY = 0.11
 #: Cells with two talkers in them can pass for one with less velocity. A look lacks about this many times its impurity
 #: times its rivalry, beyond the rivalry that talkers in turn have at their changes.
 _OVERLAP, _IN_TURN = 4.0, 0.1
@@ -190,11 +195,10 @@ class Model:
         smear = self._smear()
         own = own + _diagonal(smear**2)
         shared = self.fixed_gains + self._of_velocity(_diagonal(smear**2))
-        shared = shared + _LEAST_BACKGROUND**2 * shared_parts['background']
-        own = own + _levels_only(_LEAST_BACKGROUND**2 * _square(found.impurity * is_heard))[:, :, None] / 2
-        overlaps = self._overlaps(found)
-        own = own + _levels_only(_square(overlaps))[:, :, None] / 2
-        shared = shared + _levels_only(self._of_velocity(_square(np.median(overlaps, axis=0))))
+        lost, doubt, common_doubt = self._losses(found)
+        values[0] += (radial * lost[:, None])[..., None]
+        own = own + _levels_only((radial * doubt[:, None])[..., None, None] ** 2 * np.ones(count))
+        shared = shared + _levels_only(self._of_velocity(np.full((count, count), common_doubt**2)))
         if sensor.rank < 3:
             shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
             own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))
@@ -263,11 +267,19 @@ class Model:
             shared[name] = _levels_only(self._of_velocity(_square(typical) * lasting))
         return own, shared
 
-    def _overlaps(self, found: Dominant) -> Array:
-        """Return the share of its velocity (N, K) that a sorted look may lack, since two talkers passed for one."""
+    def _losses(self, found: Dominant) -> tuple[Array, Array, float]:
+        """Return the share of its velocity (N) that a look lacks, its error (N), and the error common to all looks.
+
+        Other sound never adds to the velocity, so its effect does not cancel between the looks. It is taken as the same
+        in all bands: if it followed their noisy impurities, the fit would tell it from a gain by that noise alone.
+        """
         weights = (found.averages > 0) / (found.impurity + _PURE) ** 2
-        impurity = ratio((weights * found.impurity).sum(axis=1), weights.sum(axis=1))
-        return np.outer(_OVERLAP * impurity * (self.rivalry - _IN_TURN).clip(0), np.ones(weights.shape[1]))
+        totals = weights.sum(axis=1)
+        impurity, anisotropy = (ratio(np.vecdot(weights, part), totals) for part in (found.impurity, found.anisotropy))
+        lost = (_LOSS if self.sensor.rank == 3 else _LOSS_IN_A_PLANE) * anisotropy
+        overlap = _OVERLAP * (self.rivalry - _IN_TURN).clip(0)
+        doubt = np.hypot(_LOSS_SCATTER * lost, np.hypot(_OF_IMPURITY, overlap) * impurity)
+        return lost, doubt, float(ratio(totals @ doubt, totals.sum()))
 
     def _common_shares(self, state: State) -> Array:
         """Return the variance (Q) that a flaw's correlation κ between the looks adds to a gain, over the flaw's own.
