@@ -1,5 +1,6 @@
 """Vector sensors with default settings: one in measured rooms, with flawed patterns and with talkers; turned ones."""
 
+from functools import cache
 from itertools import product
 
 from common import DATA, has_data, run_sections
@@ -10,12 +11,16 @@ import numpy as np
 import scenes
 import troubles
 import vector_scenes
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.signal import resample_poly
 
 #: Seeds below this one are for tuning.
-FIRST_SEED = 90000
+FIRST_SEED = 130000
 DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
+#: The frequencies at which the bound hears the sources, and the draws that give it the covariances of gains and flaws.
+PROBES, DRAWS = np.linspace(200, 7400, 13), 1000
+#: As a share of the pressure: the sampling error of a band, for 0.5 s at 20 dB SNR.
+SAMPLING = 0.1 / np.sqrt(2 * 0.5 * np.diff(PROBES)[0])
 
 
 def outcome(measurement):
@@ -52,25 +57,47 @@ def rooms():
         print(f'{name}: {errors_of(runs)}; {coverage}; reliable {sum(run["reliable"] for run in runs)}/5', flush=True)
 
 
-def bound(measurement, size):
-    """Return the least RMS errors in dB and degrees, if each source has a flaw of its own at all frequencies.
+@cache
+def drawn(array, departure, size):
+    """Return draws of drifted log gains (DRAWS, F, Q), and of the patterns' departures (DRAWS, F, 16, Q)."""
+    rng, components = np.random.default_rng(0), vector_scenes.COMPONENTS[array]
+    ideal = np.eye(16)[:, ['pxyz'.index(kind) for kind in components]]
+    gains = [scenes.drifted(len(components), rng, *everyday_scenes.SENSORS['drifted'])(PROBES) for _ in range(DRAWS)]
+    flaws = [vector_scenes.departures(ideal, size, departure, 'z' not in components, rng)(PROBES) for _ in range(DRAWS)]
+    return np.log(gains), np.array(flaws)
 
-    It is the posterior of the linearised model, for an estimator that is told the sizes of the flaws and of the gains.
+
+def bound(measurement):
+    """Return the least RMS errors in dB and degrees of a linear estimator that is told how gains and flaws scatter.
+
+    The data are ``r = J log g + Bᵀ e``, with B at right angles to the ideal pattern and to any free turn of the source.
+    The error's covariance is ``A - A Jᵀ (J A Jᵀ + C)⁻¹ J A``, with A that of log g, and C that of the rest.
     """
-    axes, towards = measurement.stated_axes, measurement.sources / np.linalg.norm(measurement.sources, axis=0)
-    count, rank = axes.shape[1], np.linalg.matrix_rank(axes)
-    level, phase = everyday_scenes.SENSORS[measurement.choices['sensors']][:2]
-    information = np.array([np.eye(count) * 3 / spread**2 for spread in (level / 8.686, np.radians(phase))])
-    for direction in towards.T:
-        ideal = ~axes.any(axis=0) + direction @ axes
-        turns = axes.T[:, :rank] @ null_space(direction[None, :rank])
-        for part, free in enumerate(
-            (ideal[:, None] if measurement.known else np.column_stack([ideal, turns]), ideal[:, None])
-        ):
-            slopes = null_space(free.T).T * ideal
-            information[part] += slopes.T @ slopes / (size**2 / 2)
-    centring = np.eye(count) - 1 / count
-    return np.sqrt(np.trace(centring @ np.linalg.inv(information), axis1=1, axis2=2) / count) * [8.686, np.degrees(1)]
+    choices, axes = measurement.choices, measurement.stated_axes
+    gains, flaws = drawn(choices['array'], choices['departure'], choices['pattern'])
+    towards = measurement.sources / np.linalg.norm(measurement.sources, axis=0)
+    count, rank, bands = axes.shape[1], np.linalg.matrix_rank(axes), np.eye(len(PROBES))
+    flaws = np.einsum('dfhq,hn->dnfq', flaws, vector_scenes.harmonics(towards)).reshape(DRAWS, -1)
+    is_shared = np.eye(towards.shape[1]) if choices['departure'].startswith('independent') else 1.0
+    is_shared = np.kron(is_shared + np.zeros((towards.shape[1],) * 2), np.ones((len(PROBES) * count,) * 2))
+    inside = (everyday_scenes.BAND[0] <= PROBES) & (everyday_scenes.BAND[1] >= PROBES)
+    scored, errors = np.kron(bands[inside], np.eye(count) - 1 / count), []
+    for part in (np.real, np.imag):
+        across, slopes = [], []
+        for direction in towards.T:
+            ideal = ~axes.any(axis=0) + direction @ axes
+            free = np.kron(bands, ideal)
+            if part is np.real and not measurement.known:
+                turns = axes.T[:, :rank] @ null_space(direction[None, :rank])
+                free = np.vstack([free, np.tile(turns.T, len(PROBES))])
+            across.append(null_space(free).T)
+            slopes.append(across[-1] * np.tile(ideal, len(PROBES)))
+        across, slopes = block_diag(*across), np.vstack(slopes)
+        prior = np.cov(part(gains).reshape(DRAWS, -1).T)
+        rest = across @ (np.cov(part(flaws).T) * is_shared) @ across.T + SAMPLING**2 * np.eye(len(across))
+        left = prior - prior @ slopes.T @ np.linalg.solve(slopes @ prior @ slopes.T + rest, slopes @ prior)
+        errors.append(np.sqrt(np.trace(scored @ left @ scored.T) / len(scored)))
+    return np.multiply(errors, [20 / np.log(10), np.degrees(1)])
 
 
 def patterns():
@@ -84,12 +111,12 @@ def patterns():
         }
         fixed |= {'departure': DEPARTURES[number // 48], 'sources': 'takes', 'seconds': 0.5}
         measurement = vector_scenes.draw(FIRST_SEED + number, pattern=0.15, **fixed)
-        runs.append(outcome(measurement) | {'bound': bound(measurement, 0.15)})
+        runs.append(outcome(measurement) | {'bound': bound(measurement)})
     for departure, array, known in product(DEPARTURES, vector_scenes.SINGLE, (True, False)):
         some = [run for run in runs if (run['departure'], run['array'], run['known']) == (departure, array, known)]
         least = '; bound {:.2f} dB, {:.2f}°'.format(*np.sqrt(np.mean([run['bound'] ** 2 for run in some], axis=0)))
         name = f'{departure}, {array}, directions {"known" if known else "unknown"}'
-        print(f'{name}: {errors_of(some)}{least * (departure == "independent")}; {counts(some)}')
+        print(f'{name}: {errors_of(some)}{least}; {counts(some)}')
     for name, values in (('departure', DEPARTURES), ('array', vector_scenes.SINGLE)):
         for value in values:
             print(f'All {value}: {errors_of([run for run in runs if run[name] == value])}')

@@ -23,10 +23,11 @@ import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 from acoular_selfcal.core.single_sensor.bands import Bands
 from acoular_selfcal.core.single_sensor.dominant import dominant
-from acoular_selfcal.core.single_sensor.looks import Look
+from acoular_selfcal.core.single_sensor.looks import Look, typical_purity
 from acoular_selfcal.core.single_sensor.regression import Regression, Rows, Spreads
 from acoular_selfcal.core.single_sensor.sensor import Sensor
 from acoular_selfcal.core.single_sensor.talkers import Cells
+from acoular_selfcal.core.single_sensor.timing import changing_lag
 
 FREQUENCIES = np.linspace(500, 4000, 15)
 #: Unit vectors (3, 6) at several heights.
@@ -191,6 +192,44 @@ def test_diffuse_sound_does_not_lower_the_velocity():
     np.testing.assert_allclose(found.impurity, 0.5, rtol=0.02)
 
 
+def with_sound(takes, waves):
+    """Return imported takes with a further wave (F, Q) in each, heard through `GAINS`."""
+    added = [(GAINS * wave)[:, :, None] * (GAINS * wave).conj()[:, None] for wave in waves]
+    return [
+        ac.PowerSpectraImport(csm=take.csm[:] + more, frequencies=take.frequencies)
+        for take, more in zip(takes, added, strict=True)
+    ]
+
+
+def test_unequal_noise_in_the_high_bands_leaves_the_low_ones_alone():
+    noise = np.outer(FREQUENCIES / FREQUENCIES[-1], [0.5, 0.5, 1, 0.3])[..., None] ** 2 * np.eye(4) * np.abs(GAINS) ** 2
+    takes = [ac.PowerSpectraImport(csm=take.csm[:] + noise, frequencies=FREQUENCIES) for take in exact_takes(GAINS)]
+    assert np.abs(scenes.log_errors(imported(takes).gains, GAINS)[0][:5]).max() < 0.3
+
+
+def test_a_disturbance_in_one_band_of_one_take_counts_little():
+    waves = np.zeros((6, len(FREQUENCIES), 4), complex)
+    waves[0, 7] = 10 * np.array([1, 2j, 0.5, -1])
+    assert_gains(imported(with_sound(exact_takes(GAINS), waves)), GAINS, 0.02, 0.1)
+
+
+def test_a_tone_does_not_stand_for_its_band():
+    frequencies, ideal = np.linspace(1000, 4000, 480), np.r_[1, AROUND[:, 0]]
+    csm = np.tile(np.outer(ideal, ideal) + 0.01 * np.eye(4) + 0j, (480, 1, 1))
+    csm[470] += 1e3 * np.outer(*[np.r_[1, AROUND[:, 1]]] * 2)
+    look = Look(csm, np.full(480, 1e4), 1, 0, (0,))
+    found = dominant([look], Sensor(manifold_of(steering())), Bands(frequencies), np.ones((480, 4)))
+    np.testing.assert_allclose(found.vectors[0, -1] / found.vectors[0, -1, 0], ideal, atol=0.2)
+
+
+def test_a_huge_smooth_flaw_leaves_the_regression_solvable():
+    ramp, slopes = np.linspace(1, 2, 24), np.ones((2, 1, 24, 1))
+    own, shared = np.zeros((2, 1, 1, 1)) + 1e-8 * np.eye(24), np.ones((2, 24, 24))
+    rows = Rows(np.full((2, 1, 24), 0.5), slopes, own, shared, {0: 0 * own + np.outer(ramp, ramp)}, {})
+    posterior = Regression(rows, Spreads(np.zeros(1), np.eye(1)), np.log([1e5]))
+    np.testing.assert_allclose(posterior.mean_of(shared), 0.5, rtol=0.05)
+
+
 def test_the_regression_equals_the_dense_normal_distribution():
     rng, (count, bands, curves) = np.random.default_rng(0), (3, 4, 2)
     own, shared = rng.normal(size=(2, count, bands, bands)), rng.normal(size=(2, bands * curves, bands * curves))
@@ -233,6 +272,45 @@ def test_talkers_in_turn_calibrate_from_one_recording_in_a_room():
     cosines = calibration.source_positions.T @ (measurement.sources / np.linalg.norm(measurement.sources, axis=0))
     assert np.degrees(np.arccos(cosines.max(axis=0))).max() < 4
     assert 'direct_sound' in codes_of(calibration)
+
+
+def test_echoes_that_stay_do_not_lower_the_velocity_of_a_matched_sensor():
+    measurement = short(0, array='pxy', field='room 0.35 s', sensors='matched', sources='takes', count=4, snr=30)
+    calibration = calibrated(measurement, estimator=sc.CovarianceFit(direct_sound=False))
+    assert errors_of(calibration, measurement)[0] < 0.25
+
+
+def test_loud_tones_do_not_make_a_diffuse_field_seem_pure():
+    csm = np.tile(np.eye(4), (480, 1, 1))
+    csm[::10] += 1e3
+    assert typical_purity(csm, Bands(np.linspace(1000, 4000, 480))) == pytest.approx(1 / 4, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ('samples', 'bandwidth', 'code'),
+    [
+        ([0, 1, 2, 3, np.nan, 4, 5, 6], 8000, 'clock_drift'),
+        ([0, 0, 0, np.nan, 2, 2], 8000, 'disturbance'),
+        ([0, 0, 0, np.nan, 2, 2], 700, None),
+        ([0, 0, 0, 30, 0, 0], 8000, None),
+        ([0.3, 0.3, -0.3, -0.3], 24000, None),
+    ],
+)
+def test_only_a_lag_beyond_flaws_and_stray_echoes_has_changed(samples, bandwidth, code):
+    doubt = changing_lag(np.outer(samples, [0, 0, 1]) / 16000, bandwidth)
+    assert (doubt and doubt.code) == code
+
+
+def test_a_clock_that_drifts_among_talkers_is_named():
+    measurement = vector_scenes.draw(0, array='pxy', sources='talkers', sound='bursts', seconds=9)
+    samples = measurement.takes[0]
+    times = np.arange(len(samples))
+    samples[:, 2] = np.interp(times * (1 - 1e-4), times, samples[:, 2])
+    calibration = calibrated(measurement)
+    (reason,) = (one for one in calibration.findings if one.kind == 'reason')
+    assert 'clocks drift apart' in reason.text
+    assert reason.channels == (2,)
+    assert (calibration.gains == 1).all()
 
 
 @pytest.mark.parametrize('seed', [4, 148])

@@ -12,19 +12,20 @@ import numpy as np
 from ..arrays import Array, adjoint, diagonals, power, ratio, remove_gains
 from .bands import Bands
 from .looks import Look
+from .priors import FALLEN, GROWN
 from .sensor import Sensor
 
 #: The limits of the pressure's σ over a velocity channel's: from somewhat noisier velocity to a little beyond
 #: a diffuse field.
 _BACKGROUNDS = (0.5, 4.0)
-#: The share of that ratio which all looks have in common.
-_SHARED = 0.75
 #: Each round takes the error of that ratio down by about the background's share.
 _ROUNDS = 3
 #: A bin counts with at most this many times the median power of its band, so that no tone stands for the band.
 _LOUDEST = 4.0
 #: Beyond this share, the strongest source is lost in the rest.
 _LOST = 30.0
+#: As a share of the pressure: the flaw of a poor pattern, below which a purer band tells a direction no better.
+_FLAW = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,6 @@ class Dominant:
     #: The power of all other sound over that of the source, and of the part that is neither diffuse nor noise, (N, K).
     impurity: Array
     anisotropy: Array
-    #: How much more than a lone source's the vector is moved by a flaw, ``(λ₁ + λ₂) / (λ₁ - λ₂)`` above the least λ.
-    sensitivity: Array
     #: Independent averages (N, K), and the independent bins among them. Zero where a look has no sound.
     averages: Array
     bins: Array
@@ -67,18 +66,22 @@ def dominant(looks: list[Look], sensor: Sensor, bands: Bands, gains: Array) -> D
     each = ratio(bands.sums(shares * averages, 1), bands.sums(shares, 1))
     bins = np.where(bins > 0, np.maximum(bins / overlap, 1), 0)
     csm = bands.sums(csm * weights[..., None, None], 1)
-    vectors, impurity, uneven, sensitivity = _principal(csm, sensor)
+    vectors, impurity, uneven = _principal(csm, sensor)
     # Sampling alone makes a background this uneven.
     uneven = np.sqrt((uneven**2 - ratio(impurity**2, each * bins)).clip(0))
     is_heard = impurity < _LOST
-    return Dominant(vectors, impurity, uneven, sensitivity, each * bins * is_heard, bins * is_heard)
+    return Dominant(vectors, impurity, uneven, each * bins * is_heard, bins * is_heard)
 
 
 def _principal(csm: Array, sensor: Sensor) -> tuple[Array, ...]:
-    """Return the unit x of (..., N, K, Q, Q) covariances, and their impurity, anisotropy and sensitivity."""
+    """Return the unit x of (N, K, Q, Q) covariances, and their impurity and anisotropy.
+
+    The whitened covariance has the eigenvalues λ₁ of the source and λ₂ … of the rest. The source's power P is λ₁ minus
+    the mean of the rest, the impurity is ``tr C / P - 1``, and the anisotropy is ``√Q std(λ₂ …) / P``.
+    """
     csm = ratio(csm, diagonals(csm).sum(axis=-1)[..., None, None])
     kinds = np.array([~sensor.is_velocity, sensor.is_velocity], float)
-    shape = np.full(csm.shape[:-2], np.sqrt(np.prod(_BACKGROUNDS)))
+    shape = np.full(csm.shape[1], np.sqrt(np.prod(_BACKGROUNDS)))
     for _ in range(_ROUNDS):
         roots = np.sqrt(shape[..., None] * kinds[0] + kinds[1])
         values, vectors = np.linalg.eigh(remove_gains(csm, roots))
@@ -91,22 +94,20 @@ def _principal(csm: Array, sensor: Sensor) -> tuple[Array, ...]:
         pressure = pressure * shape
         # The looks share one room and one sensor's noise. An uneven background misleads each alone, but less so all.
         total = (pressure + velocity).clip(0)
-        pressure, velocity = (
-            (1 - _SHARED) * part + _SHARED * part.mean(axis=-2, keepdims=True)
-            for part in (ratio(pressure, total), ratio(velocity, total))
-        )
+        pressure, velocity = (ratio(part, total).mean(axis=0) for part in (pressure, velocity))
         shape = np.clip(np.where(velocity > 0, ratio(pressure, velocity), np.inf), *_BACKGROUNDS)
     source = vectors[..., -1] * roots
     lengths = power(source).sum(axis=-1)
     strength = np.maximum((values[..., -1] - values[..., :-1].mean(axis=-1)) * lengths, 1 / (1 + 2 * _LOST))
     uneven = np.sqrt(sensor.count * values[..., :-1].var(axis=-1)) * lengths / strength
-    first, second = (values[..., place] - values[..., 0] for place in (-1, -2))
-    sensitivity = ratio(first + second, first - second).clip(1, _LOST)
-    return source / np.sqrt(lengths)[..., None], (1 / strength - 1).clip(0), uneven, sensitivity
+    return source / np.sqrt(lengths)[..., None], (1 / strength - 1).clip(0), uneven
 
 
 def bearings(found: Dominant, bands: Bands, sensor: Sensor) -> Bearings:
-    """Return what each look shows over all bands, among which the purest count most."""
+    """Return what each look shows over all bands, among which the purest count most.
+
+    That is the principal vector of ``Σ w Re x xᴴ``, with w one over the variance of a band's x.
+    """
     weights = (found.averages > 0) / (found.impurity**2 + ratio(found.impurity, found.averages) + _flaws(bands) ** 2)
     weights = ratio(weights, weights.sum(axis=1, keepdims=True))
     products = (found.vectors[..., None] * found.vectors.conj()[..., None, :]).real
@@ -118,4 +119,4 @@ def bearings(found: Dominant, bands: Bands, sensor: Sensor) -> Bearings:
 
 def _flaws(bands: Bands) -> Array:
     """Return how far a pattern may be off: more where the body scatters, and where the near field is unknown."""
-    return 0.1 * np.sqrt(1 + (bands.centres / 3000) ** 2 + (300 / bands.centres) ** 2)
+    return _FLAW * np.sqrt(1 + (bands.centres / GROWN) ** 2 + (FALLEN / bands.centres) ** 2)

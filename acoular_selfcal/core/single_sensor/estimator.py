@@ -17,7 +17,7 @@ from .grouping import groups_of, joined, stated_directions, with_stated
 from .looks import Look, looks_of
 from .model import Model, State
 from .pickup import or_pickup, pickup
-from .priors import spreads_for
+from .priors import FEW_LOOKS, spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of, students_reach
@@ -86,9 +86,7 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     logs = bands.sums(alignment.logs - gross) / bands.sizes[:, None] + wiring.levels - alignment.levels(sensor)
     found = sensor.directions(heard.vectors * wiring.signs * np.exp(-wiring.levels))
     directions = np.where(model.is_stated[:, None], stated_directions(sensor, looks)[0], found)
-    state = State(
-        logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres
-    )
+    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))))
     spreads = spreads_for(sensor, has_few_bins(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
     detail, variance = detail_of(fit)
@@ -109,9 +107,8 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
         notes = tuple(note for note in notes if note.code in _LASTING)
         logs, errors = _in_bins(fit, phases_only, variance)
         logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity
-        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < (
-            _SOUND_ALONE if len(fit.looks) < 3 else _SOUND
-        ) * np.median(errors[1]):
+        margin = _SOUND_ALONE if len(fit.looks) < FEW_LOOKS else _SOUND
+        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < margin * np.median(errors[1]):
             notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')

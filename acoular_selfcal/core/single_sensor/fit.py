@@ -17,7 +17,8 @@ _SETTLED, _MOST_STEPS = 0.15, 14
 _LONGEST_STEP = 0.5
 #: Steps of the spreads after each of the gains, and the step from which outliers are looked for.
 _SPREAD_STEPS, _FIRST_JUDGED = 3, 2
-#: In nepers. The evidence is flat around the usual unsteadiness, which is next to none, so its search starts at 0.4 dB.
+#: In nepers, 0.4 dB. The evidence is flat around the usual unsteadiness, which is next to none, and may have a second
+#: peak far above. So the search starts here, and is later compared with one from the usual spreads.
 _FIRST_UNSTEADY = 0.05
 #: A look's band counts less if its squared errors are on average more than this many times their variance.
 _OUTLIER = 4.0
@@ -55,11 +56,14 @@ def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads:
     for number in range(_MOST_STEPS):
         found = dominant(looks, model.sensor, model.bands, transfer(model, gross, state))
         regression = Regression(model.rows(state, found), spreads, logs).climbed(_SPREAD_STEPS)
+        if number == _FIRST_JUDGED:
+            usual = Regression(regression.rows, spreads, spreads.centres).climbed(_SPREAD_STEPS * (number + 1))
+            regression = max(regression, usual, key=lambda one: one.evidence)
         fit = Fit(model, looks, gross, state, found, regression)
         state, size = _stepped(fit)
         step = state.logs - fit.state.logs
         # A step that undoes most of the last one has overshot.
-        share *= 0.5 if (last.conj() * (step + last / 2)).real.sum() < 0 else 1
+        share /= 2 if (last.conj() * (step + last / 2)).real.sum() < 0 else 1
         last = share * step
         state = replace(state, logs=fit.state.logs + last)
         if number >= _FIRST_JUDGED:
@@ -73,7 +77,7 @@ def fitted(model: Model, looks: list[Look], gross: Array, state: State, spreads:
 def _stepped(fit: Fit) -> tuple[State, float]:
     """Return the state at the regression's mean, and the RMS step of the gains over their errors."""
     model, state, regression, sensor = fit.model, fit.state, fit.regression, fit.model.sensor
-    rows, index, kernels = regression.rows, INDEX['nearness'], model.pattern_kernels
+    rows, index = regression.rows, INDEX['nearness']
     variance = regression.variances[index]
     # The range is no gain. Its effect on the levels is of second order, and stays with them.
     level, phase = regression.mean_of(regression.prior - variance * rows.shared_parts[index] * [[[0]], [[1]]])
@@ -93,7 +97,6 @@ def _stepped(fit: Fit) -> tuple[State, float]:
         state,
         logs=state.logs + step @ model.contrasts.T,
         directions=np.where(model.is_stated[:, None], state.directions, sensor.directions(moved)),
-        flaws=np.sum([regression.variances[INDEX[name]] * np.diag(one) for name, one in kernels.items()], axis=0),
         nearness=(model.expected_nearness + variance * shift).clip(0),
     ), size
 

@@ -95,7 +95,8 @@ def _separated(blocks: Blocks, sensor: Sensor, alignment: Alignment, number: int
             return []
         look = _in_all_bins(blocks, replace(whole, averages=whole.averages * usable), np.exp(late), number, is_direct)
         # A sweep is predictable too, and leaves little but the ends of its echoes.
-        direct, recorded = (_typical_purity(csm, alignment, problem) for csm in (look.csm, blocks.take.csm))
+        bands, first = Bands(problem.frequencies), np.exp(alignment.logs)
+        direct, recorded = (typical_purity(remove_gains(csm, first), bands) for csm in (look.csm, blocks.take.csm))
         return [look] if direct > recorded - _ALIKE else []
     return [_in_all_bins(blocks, heard, np.exp(late), number, is_direct) for heard in sources]
 
@@ -105,11 +106,10 @@ def purity(csm: Array) -> Array:
     return ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)
 
 
-def _typical_purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
+def typical_purity(csm: Array, bands: Bands) -> float:
     """Return its median over the bands. All bins count alike, since a tone is pure together with its echoes."""
-    csm = remove_gains(csm, np.exp(alignment.logs))
     csm = ratio(csm, diagonals(csm).sum(axis=1)[:, None, None])
-    return float(np.median(purity(Bands(problem.frequencies).sums(csm))))
+    return float(np.median(purity(bands.sums(csm))))
 
 
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:

@@ -13,17 +13,19 @@ import numpy as np
 from scipy.linalg import helmert
 
 from ..arrays import Array, ratio
-from ..fit.priors import STATED_RANGE
+from ..fit.priors import CURVATURE, FREE, STATED_RANGE
 from .bands import Bands
 from .dominant import Dominant
-from .priors import INDEX
+from .priors import ALIASED, FALLEN, GROWN, INDEX
 from .regression import Rows
 from .sensor import Sensor
 
-#: In Hz: where flaws that grow, alias and fall with frequency have the size of their priors.
-_GROWN, _ALIASED, _FALLEN = 3000.0, 6000.0, 300.0
 #: Correlation lengths, in units of the square root of the band's top frequency.
 _SMOOTH, _WAVY, _DETAILED = 0.5, 0.2, 0.1
+#: In Hz: below this, a flaw that falls with frequency grows no further.
+_LEVELS_OFF = 100.0
+#: The variance of a background's effect that is new in each band, over the part that lasts.
+_NEW_IN_EACH = 0.25
 #: The share of a flaw's variance that is the same in all bands.
 _LASTING = 0.6
 #: The share of a flaw's variance that passes for a gain even with looks from all around, since they seldom cover more
@@ -31,12 +33,6 @@ _LASTING = 0.6
 _COMMON = 0.05
 #: As a gain it is the larger the less a channel hears, but only down to this mean square: the flaw's slope is limited.
 _SELDOM = 0.08
-#: The same share for a gain that changes. If it steps halfway, the mean is off by half the step.
-_COMMON_UNSTEADY = 0.25
-#: The variance of the pressure's flaw over a velocity channel's: each is a share of what the channel hears.
-_OF_PRESSURE = 2.0
-#: The least share of what a channel hears that is taken for its ideal pattern, and not for flaws.
-_LEAST_GENUINE = 0.2
 #: In Hz: the usual corner of a high-pass, below which its scatter changes the level as much as the phase.
 _CORNER = 50.0
 #: What all sources may lose of their velocity by standing off the plane of two axes together: 13° of elevation.
@@ -47,8 +43,6 @@ _COMMON_ELEVATION = 0.025
 _LOSS, _LOSS_IN_A_PLANE = 1.2, 2.2
 #: and the share by which it differs from room to room.
 _LOSS_SCATTER = 0.6
-#: Early echoes that look diffuse come from the source's side, and take about this share of the impurity.
-_OF_IMPURITY = 0.11
 #: Cells with two talkers in them can pass for one with less velocity. A look lacks about this many times its impurity
 #: times its rivalry, beyond the rivalry that talkers in turn have at their changes.
 _OVERLAP, _IN_TURN = 4.0, 0.1
@@ -56,10 +50,10 @@ _OVERLAP, _IN_TURN = 4.0, 0.1
 _PURE = 0.01
 #: Other sources add real vectors. This share of their variance reaches the phases, through the flaws of the patterns.
 _INTO_PHASES = 0.05
-#: The sources' nearness differs between them by this share of what they have in common, and a stated one by this.
-_OWN_NEARNESS, _STATED_NEARNESS = 0.6, 0.1
-#: In nepers and radians: the error below which nothing is trusted, and the width of what is free.
-_FLOOR, _FREE = 2e-4, 1.0
+#: The share by which a source's stated nearness may be off, and by which that of a grid of points may be at most.
+_STATED_NEARNESS, _GRID_NEARNESS = 0.1, 2 * STATED_RANGE
+#: In nepers and radians: the error below which nothing is trusted, and one that leaves a band without any say.
+_FLOOR, _UNHEARD = 2e-4, 70.0
 #: By how much a gain may change over an octave near 0 Hz, beside the near field.
 _STEEP = 0.1
 #: The scatter of gains that are not pooled, from band to band.
@@ -77,8 +71,6 @@ class State:
     nearness: Array
     #: The variance (N, K) that is added where a look fits far worse than the others.
     outliers: Array
-    #: The variance of the patterns' flaws in each band, (K).
-    flaws: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,9 +143,9 @@ class Model:
     @property
     def nearness_spreads(self) -> tuple[Array, float]:
         """The width of each look's own nearness (N), and of that common to all, for a unit of their spread."""
-        usual = self.sensor.usual_nearness * (1 if self.sensor.manifold.far_field else 2 * STATED_RANGE)
+        usual = self.sensor.usual_nearness * (1 if self.sensor.manifold.far_field else _GRID_NEARNESS)
         is_open = np.isnan(self.stated_nearness)
-        own = np.where(is_open, _OWN_NEARNESS * usual, _STATED_NEARNESS * self.expected_nearness)
+        own = np.where(is_open, CURVATURE.usual * usual, _STATED_NEARNESS * self.expected_nearness)
         return own, float(usual * is_open.mean())
 
     def common_nearness(self, state: State) -> Array:
@@ -168,25 +160,23 @@ class Model:
         # As long as the ideal pattern, and in phase with it.
         scale = np.exp(-1j * np.angle(found.vectors @ ideal[..., None])) * np.linalg.norm(ideal, axis=1)[:, None, None]
         vectors = found.vectors * scale
-        # The flaws must stay out of the slopes, or a larger gain would pay by shrinking them. A free direction has
-        # taken up their real part, which says nothing of a phase.
-        is_fitted = np.outer(~self.is_stated, sensor.is_velocity)[:, None]
-        genuine = (1 - ratio(state.flaws[:, None], (ideal**2).mean(axis=0))).clip(_LEAST_GENUINE)
-        heard = ideal[:, None] * np.array([np.ones(vectors.shape), np.where(is_fitted, genuine, 1)])
-        slopes = np.einsum('nqj,pnkq,qc->pnjkc', across, heard, self.contrasts, optimize=True)
+        # The slopes hold the ideal pattern and not the measured one, or a larger gain would pay by shrinking the flaws.
+        # Nor do they hold the background's effect, which would take unequal noise for unequal gains.
+        slopes = np.einsum('nqj,nq,qc->njc', across, ideal, self.contrasts)[:, :, None]
         left, curves = (vectors @ across).swapaxes(1, 2), state.logs @ self.contrasts
-        values = np.array([left.real, left.imag]) + (slopes * np.array([curves.real, curves.imag])[:, None, None]).sum(
-            4
-        )
+        values = left + (slopes * curves).sum(axis=3)
+        values = np.array([values.real, values.imag])
         radial = self.radial(state)
         near = radial[..., None] * self.nearness_slopes(state.nearness)[:, None]
         values[1] += near.imag * (state.nearness - self.expected_nearness)[:, None, None]
 
         is_heard = found.averages > 0
         is_turn = np.arange(sensor.count - 1) < sensor.rank - 1
-        own = _diagonal(np.where(is_heard, _FLOOR**2 + state.outliers, 1))[None, :, None] + np.zeros((2, 1, 1, 1, 1))
-        own = own + _levels_only(_FREE**2 * np.outer(~self.is_stated, is_turn)[..., None, None] * np.ones(count))
-        own_parts, shared_parts = self._flaws(state, found, across)
+        own = _diagonal(np.where(is_heard, _FLOOR**2 + state.outliers, _UNHEARD**2))[None, :, None] + np.zeros(
+            (2, 1, 1, 1, 1)
+        )
+        own = own + _levels_only(FREE**2 * np.outer(~self.is_stated, is_turn)[..., None, None] * np.ones(count))
+        own_parts, shared_parts = self._flaws(state, found)
         own_parts['aim'] = _levels_only(np.outer(self.is_stated, is_turn)[..., None, None] * np.ones(count))
         own_spread, common_spread = self.nearness_spreads
         near, common = near * own_spread[:, None, None], self.common_nearness(state) * common_spread
@@ -202,15 +192,15 @@ class Model:
         if sensor.rank < 3:
             shared_parts['elevation'] = _levels_only(self._of_velocity(np.ones((count, count))))
             own_parts['elevation'] = _levels_only(radial[..., None, None] ** 2 * np.ones(count))
-            shared = shared + max(_COMMON_ELEVATION, sensor.unseen_share / 3) ** 2 * shared_parts['elevation']
+            shared = shared + max(_COMMON_ELEVATION, sensor.usual_unseen_share) ** 2 * shared_parts['elevation']
 
         def flat(part: Array) -> Array:
             return np.broadcast_to(part, (*values.shape, count)).reshape(2, -1, count, count)
 
         return Rows(
             (values * is_heard[:, None]).reshape(2, -1, count),
-            (slopes * is_heard[:, None, :, None]).reshape(2, -1, count, sensor.count - 1),
-            flat(own + _diagonal(np.where(is_heard, 0, _FREE / _FLOOR))[:, None]),
+            np.array([slopes * is_heard[:, None, :, None]] * 2).reshape(2, -1, count, sensor.count - 1),
+            flat(own),
             shared,
             {INDEX[name]: flat(part) for name, part in own_parts.items()},
             self.gain_parts | {INDEX[name]: part for name, part in shared_parts.items()},
@@ -229,23 +219,18 @@ class Model:
         return {
             'constant': np.ones_like(lasting),
             'flat': lasting,
-            'linear': _square(centres / _GROWN),
-            'growing': _square(centres / _GROWN) * lasting,
-            'wavy': _square(centres / _GROWN) * wavy,
-            'aliased': _square((centres / _ALIASED) ** 3) * wavy,
-            'falling': _square(_FALLEN / np.hypot(centres, _FALLEN / 3)) * (wavy + lasting) / 2,
+            'linear': _square(centres / GROWN),
+            'growing': _square(centres / GROWN) * lasting,
+            'wavy': _square(centres / GROWN) * wavy,
+            'aliased': _square((centres / ALIASED) ** 3) * wavy,
+            'falling': _square(FALLEN / np.hypot(centres, _LEVELS_OFF)) * (wavy + lasting) / 2,
         }
 
-    def _flaws(self, state: State, found: Dominant, across: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _flaws(self, state: State, found: Dominant) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the covariances of the flaws: in each row, and in what passes for gains."""
         sensor, count = self.sensor, len(self.bands.centres)
-        sizes = np.where(sensor.is_velocity, 1, _OF_PRESSURE)
-        each = np.einsum('q,nqj->nj', sizes, across**2)[..., None, None]
-        each = each * _square(np.where(found.averages > 0, found.sensitivity, 1))[:, None]
-        own = {name: each * kernel for name, kernel in self.pattern_kernels.items()}
-        heard = (sensor.pattern(state.directions) ** 2).mean(axis=0)
-        relative = self.contrasts.T * (sizes / (heard + _SELDOM)) @ self.contrasts
-        common = self.contrasts.T * (sizes * self._common_shares(state)) @ self.contrasts
+        own = dict(self.pattern_kernels)
+        common = self.contrasts.T * self._common_shares(state) @ self.contrasts
         shared = {name: _spread_over(common, (one, one)) for name, one in self.pattern_kernels.items()}
 
         # An eigenvector's variance is λ₁ λ₂ / (λ₁ - λ₂)² over the averages. Echoes that stay coherent in a bin average
@@ -255,16 +240,10 @@ class Model:
         own['sampling'] = _diagonal(ratio(background * (1 + background), found.averages))[:, None]
         own['ripple'] = _diagonal(ratio(background * (1 + background), found.bins))[:, None]
         own['rough'] = np.eye(count)
-        # A gain that changes during the recording spoils the levels alone, and much of it passes for a steady one.
+        # A gain that changes during the recording spoils the levels alone.
         own['unsteady'] = _levels_only(np.ones((1, 1, count, count)))
-        shared['unsteady'] = _levels_only(np.kron(relative, np.ones((count, count)))) * _COMMON_UNSTEADY
-        # Other sources add real vectors, so they leave the phases alone.
-        lasting, weights = self.pattern_kernels['flat'], is_heard / (found.impurity + _PURE) ** 2
-        for name, size in (('background', found.impurity * is_heard), ('mixture', found.anisotropy * is_heard)):
-            kernels = _square(size) * (lasting + np.eye(count) / 4)
-            own[name] = np.array([kernels, kernels * _INTO_PHASES])[:, :, None]
-            typical = ratio((size * weights).sum(axis=0), weights.sum(axis=0))
-            shared[name] = _levels_only(self._of_velocity(_square(typical) * lasting))
+        mixture = _square(found.anisotropy * is_heard) * (self.pattern_kernels['flat'] + _NEW_IN_EACH * np.eye(count))
+        own['mixture'] = np.array([mixture, mixture * _INTO_PHASES])[:, :, None]
         return own, shared
 
     def _losses(self, found: Dominant) -> tuple[Array, Array, float]:
@@ -278,7 +257,7 @@ class Model:
         impurity, anisotropy = (ratio(np.vecdot(weights, part), totals) for part in (found.impurity, found.anisotropy))
         lost = (_LOSS if self.sensor.rank == 3 else _LOSS_IN_A_PLANE) * anisotropy
         overlap = _OVERLAP * (self.rivalry - _IN_TURN).clip(0)
-        doubt = np.hypot(_LOSS_SCATTER * lost, np.hypot(_OF_IMPURITY, overlap) * impurity)
+        doubt = np.hypot(_LOSS_SCATTER * lost, overlap * impurity)
         return lost, doubt, float(ratio(totals @ doubt, totals.sum()))
 
     def _common_shares(self, state: State) -> Array:
@@ -295,7 +274,11 @@ class Model:
         return pairs.clip(0) / heard**2 + _COMMON / heard
 
     def _smear(self) -> Array:
-        """Return the error (K) of bins that are wide for their frequency, whose sound is centred elsewhere."""
+        """Return the error (K) of bins that are wide for their frequency, whose sound is centred elsewhere.
+
+        On a sloping spectrum the centre moves by about ``Δf² / f``, so the error is ``(Δf / f)²`` times the change
+        of the log gain and the near field with log f.
+        """
         centres = self.bands.centres
         steepness = _STEEP + self.sensor.usual_nearness / self.sensor.wavenumbers(centres)
         return steepness * np.minimum((self.resolution / centres) ** 2, 1)
@@ -304,8 +287,11 @@ class Model:
         return np.kron(_square(self.sensor.is_velocity @ self.contrasts), kernel)
 
     def _matern(self, length: float) -> Array:
-        """Return the Matérn 5/2 correlation between the bands, over the square root of frequency."""
-        axis = np.sqrt(self.bands.centres / max(self.bands.frequencies[-1], _GROWN))
+        """Return the Matérn 5/2 correlation between the bands, over the square root of frequency.
+
+        That is ``(1 + d + d² / 3) exp(-d)``, with d their distance in lengths times √5.
+        """
+        axis = np.sqrt(self.bands.centres / max(self.bands.frequencies[-1], GROWN))
         distances = np.sqrt(5) * np.abs(axis[:, None] - axis) / length
         return (1 + distances + distances**2 / 3) * np.exp(-distances)
 

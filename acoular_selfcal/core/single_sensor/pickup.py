@@ -17,6 +17,8 @@ from .sensor import Sensor
 _STEADY = 0.035
 #: The most by which its strength differs between the channels, and the fewest bands that show it to be steady.
 _UNEVEN, _FEWEST_BANDS = 5.0, 6
+#: It may stand out in a part of the band only, so it is judged by one in so many bands, the best ones.
+_ONE_IN = 3
 #: In nepers, 1.2 dB: from here on, its velocity does not suit its pressure.
 _NO_WAVE = 0.14
 #: With less than this share of the power it hardly moves the gains.
@@ -37,8 +39,7 @@ def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) ->
         each = each / diagonals(each).sum(axis=2)[..., None, None] + np.finfo(np.float32).eps * np.eye(sensor.count)
         # The harmonic mean keeps only what every one has.
         common = np.linalg.inv(np.linalg.inv(each).mean(axis=0))
-        # It may stand out in a part of the band only.
-        best = np.argsort(-np.linalg.eigvalsh(common)[:, -1])[: max(len(common) // 3, _FEWEST_BANDS)]
+        best = np.argsort(-np.linalg.eigvalsh(common)[:, -1])[: _best_count(len(common))]
         common, share = common[best], float(np.median(np.linalg.eigvalsh(common[best])[:, -1]))
         mixed = purity(each.mean(axis=0))
         differences = np.sort(np.mean([purity(one) for one in each], axis=0) - mixed)[-len(best) :]
@@ -55,7 +56,7 @@ def pickup(problem: Problem, sensor: Sensor, bands: Bands, looks: list[Look]) ->
 def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -> Finding:
     """Return the doubt, with pick-up as another cause if the first look may be that. Mere levels look the same."""
     csm = bands.sums(looks[0].csm)[bands.sums(looks[0].averages) > 0]
-    vectors = _vectors(csm[np.argsort(-purity(csm))[: max(len(csm) // 3, _FEWEST_BANDS)]])
+    vectors = _vectors(csm[np.argsort(-purity(csm))[: _best_count(len(csm))]])
     if len(vectors) < _FEWEST_BANDS or sensor.is_velocity.all() or not _is_steady(vectors):
         return doubt
     excess = _balance(vectors, sensor)
@@ -67,6 +68,10 @@ def or_pickup(doubt: Finding, sensor: Sensor, bands: Bands, looks: list[Look]) -
         f'{_REMEDY} Otherwise: {doubt.text}'
     )
     return Finding('electrical_pickup', text)
+
+
+def _best_count(bands: int) -> int:
+    return max(bands // _ONE_IN, _FEWEST_BANDS)
 
 
 def _vectors(csm: Array) -> Array:

@@ -17,6 +17,14 @@ from ..arrays import Array
 _TOLERANCE = 0.03
 #: No log spread moves further in one step.
 _LONGEST_STEP = 1.5
+#: Far from its optimum a spread has a steep slope, and little curvature to limit the step. These shares of the slope
+#: are added to the curvature, which holds a step up to about 3 and one down, where the evidence levels off, to 1.4.
+_DAMPING_UP, _DAMPING_DOWN = 0.3, 0.7
+#: The shares of a step that are tried in turn.
+_TRIALS = (1, 0.3)
+#: The share by which the diagonal of C is raised. A smooth flaw alone has a singular covariance, which rounding makes
+#: indefinite by about K times the precision of its largest entry.
+_LOADING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +55,7 @@ class Regression:
     def __init__(self, rows: Rows, spreads: Spreads, logs: Array) -> None:
         self.rows, self.spreads, self.logs, self.variances = rows, spreads, logs, np.exp(2 * logs)
         own = rows.own + sum(self.variances[index] * part for index, part in rows.own_parts.items())
+        own = own * (1 + _LOADING * np.eye(own.shape[-1]))
         self.prior = rows.shared + sum(self.variances[index] * part for index, part in rows.shared_parts.items())
         self.weights = np.linalg.inv(own)
         size = self.prior.shape[1]
@@ -106,11 +115,11 @@ class Regression:
         best = self
         for _ in range(steps):
             slope, curvature = best._derivatives
-            # Far from its optimum a spread has a steep slope, and little curvature to limit the step.
-            step = np.linalg.solve(curvature + np.diag(np.abs(slope) * np.where(slope > 0, 0.3, 0.7)), slope)
+            damping = np.abs(slope) * np.where(slope > 0, _DAMPING_UP, _DAMPING_DOWN)
+            step = np.linalg.solve(curvature + np.diag(damping), slope)
             if step @ slope < 2 * _TOLERANCE:
                 break
-            for share in (1, 0.3):
+            for share in _TRIALS:
                 trial = Regression(
                     self.rows, self.spreads, best.logs + share * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
                 )

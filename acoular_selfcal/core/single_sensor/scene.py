@@ -25,7 +25,7 @@ def with_scene(estimate: Estimate, problem: Problem, fit: Fit, groups: list[list
     takes, points, nearness = (np.array(part) for part in zip(*sources, strict=True))
     ranges = 1 / np.maximum(nearness, 1 / _FARTHEST) if problem.manifold.far_field else None
     estimate = replace(estimate, source_positions=points.T, source_takes=takes, source_ranges=ranges)
-    powers = [_powers(estimate, problem, number) for number in range(len(problem.takes))]
+    powers = [_fitted_powers(estimate, problem, number) for number in range(len(problem.takes))]
     return replace(
         estimate,
         source_powers=np.hstack([own[:, :-2] for own in powers]),
@@ -56,8 +56,12 @@ def _sources(problem: Problem, fit: Fit, groups: list[list[Look]]) -> list[tuple
     return sorted(stated + found, key=lambda source: source[0])
 
 
-def _powers(estimate: Estimate, problem: Problem, take: int) -> Array:
-    """Return the powers (F, N + 2) of a take's sources, a diffuse field and noise, by non-negative least squares."""
+def _fitted_powers(estimate: Estimate, problem: Problem, take: int) -> Array:
+    """Return the powers (F, N + 2) of a take's sources, a diffuse field and noise, by non-negative least squares.
+
+    Unlike in an array the diagonal must count: at one point a diffuse field has no cross-spectra, and nor has a source
+    on an axis with the other axes.
+    """
     csm = remove_gains(problem.takes[take].csm, estimate.gains)
     waves, coherence = estimate.steering(problem.manifold, problem.frequencies, take), problem.manifold.coherence
     others = np.stack([coherence(problem.frequencies), np.broadcast_to(np.eye(csm.shape[1]), csm.shape)], axis=1)

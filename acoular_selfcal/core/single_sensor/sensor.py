@@ -17,6 +17,8 @@ _ONE_POINT = 1e-6
 _PROBES, _OTHER_PATTERN = 16, 1e-4
 #: Axes span a further dimension from this share of the widest one.
 _THIN = 0.05
+#: Sources are expected within 58 % of a grid's elevations, and what two axes miss goes with the square of that.
+_OF_THE_GRID = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,11 @@ class Sensor:
         """The RMS share of their velocity, ``1 - cos(elevation)``, that the grid's sources have outside the axes."""
         inside = np.linalg.norm(self.seen(self.manifold.grid)[0] @ self.span, axis=1)
         return float(np.sqrt(np.mean((1 - inside) ** 2)))
+
+    @property
+    def usual_unseen_share(self) -> float:
+        """What is expected of real sources, which keep nearer to the plane of the axes than a grid reaches."""
+        return _OF_THE_GRID * self.unseen_share
 
     @cached_property
     def _inverse_axes(self) -> Array:

@@ -13,7 +13,7 @@ from ..arrays import DB_PER_NEPER, Array
 from ..fit.variance_components import joint_reach
 from .fit import Fit
 from .model import Model
-from .priors import INDEX, QUALITY, spreads_for
+from .priors import FEW_LOOKS, QUALITY, spreads_for
 from .regression import Regression
 
 #: Logarithms of the sensors' errors over the usual ones: from 0.07 dB and 0.3° to 10 dB and 40°.
@@ -22,9 +22,13 @@ _QUALITIES = np.arange(-2.0, 4.0)
 _HOPELESS = 7.0
 _SPREAD_STEPS = 6
 #: The accepted chance that the correction leaves the sensor worse, by more than an error that nobody minds.
-_RISK, _NEGLIGIBLE = 0.1, 0.08 / DB_PER_NEPER
+_RISK, _NEGLIGIBLE = 0.05, 0.08 / DB_PER_NEPER
 #: In standard deviations: the point at which normal bars are matched to Student's, passed once in a hundred.
 _FAR_TAIL = 2.6
+#: The degrees of freedom with which each look beyond the first sizes the flaws.
+_FREEDOM_PER_LOOK = 3
+#: The shares of a correction that are tried, in steps of 2 %.
+_SHARES = np.linspace(1, 0, 50, endpoint=False)
 #: No log spread is raised by more than this for being uncertain.
 _MOST_RAISED = 0.7
 
@@ -35,8 +39,6 @@ class Correction:
 
     logs: Array
     errors: Array
-    #: The share of the posterior mean that is applied.
-    share: float
 
 
 def correction_of(fit: Fit, has_few_bins: bool) -> tuple[Correction, Correction]:
@@ -49,13 +51,13 @@ def correction_of(fit: Fit, has_few_bins: bool) -> tuple[Correction, Correction]
 def students_reach(looks: int) -> float:
     """Return the factor on error bars whose flaws are sized by so few looks: ``t / z ≈ 1 + (z² + 1) / 4ν``.
 
-    Each look beyond the first gives about three degrees of freedom ν. With fewer than three looks the prior sizes them.
+    That is the first term of Fisher's expansion of Student's quantile, for ν degrees of freedom.
     """
-    return 1 + (_FAR_TAIL**2 + 1) / (4 * 3 * (max(looks, 3) - 1))
+    return 1 + (_FAR_TAIL**2 + 1) / (4 * _FREEDOM_PER_LOOK * (max(looks, FEW_LOOKS) - 1))
 
 
 def _applied(model: Model, mean: Array, weights: Array, means: Array, covariances: Array) -> Correction:
-    """Return the harmless share of a mean. What is not applied counts in the errors."""
+    """Return the harmless share λ of a mean m. What is not applied counts in the errors, ``E[(g - λm)(g - λm)ᵀ]``."""
     count = len(model.bands.centres)
     share = _harmless_share(mean, weights, means, covariances, model.sensor.count * count) if model.pooling else 1.0
     apart = means - share * mean
@@ -68,7 +70,7 @@ def _applied(model: Model, mean: Array, weights: Array, means: Array, covariance
         loadings = to_channels @ vectors * np.sqrt(values.clip(0))
         errors.append(np.linalg.norm(loadings, axis=1) * joint_reach(loadings, np.zeros(len(loadings))))
     logs, bars = (np.reshape(one, (2, -1, count)).swapaxes(1, 2) for one in (share * mean @ to_channels.T, errors))
-    return Correction(logs, bars, share)
+    return Correction(logs, bars)
 
 
 def _mixture(fit: Fit, has_few_bins: bool) -> tuple[Array, Array, Array]:
@@ -92,8 +94,6 @@ def _mixture(fit: Fit, has_few_bins: bool) -> tuple[Array, Array, Array]:
             volume = np.linalg.slogdet(best.curvature)[1]
             evidences.append(best.evidence - (volume + (_QUALITIES[index] / QUALITY) ** 2) / 2)
             raised = logs + np.diag(np.linalg.inv(best.curvature)).clip(0, _MOST_RAISED)
-            # Two or three levels that happen to agree are no promise for one that the directions leave open.
-            raised[INDEX['level']] = max(raised[INDEX['level']], priors[index].centres[INDEX['level']])
             posterior = Regression(rows, priors[index], raised)
             prior = fit.model.gain_prior(posterior.variances)
             means.append(posterior.mean_of(prior).reshape(2, -1))
@@ -108,7 +108,7 @@ def _harmless_share(mean: Array, weights: Array, means: Array, covariances: Arra
 
     That event is ``mᵀg < λ |m|² / 2 - negligible / 2λ``, and ``mᵀg`` is a mixture of normal variables.
     """
-    shares = np.linspace(1, 0, 50, endpoint=False)[:, None]
+    shares = _SHARES[:, None]
     centres = np.tensordot(means, mean, 2)
     widths = np.sqrt(np.einsum('pi,mpij,pj->m', mean, covariances, mean).clip(np.finfo(float).tiny))
     limits = shares * np.vdot(mean, mean) / 2 - values * _NEGLIGIBLE**2 / (2 * shares)

@@ -22,6 +22,8 @@ _MOST_IMPURITY, _PURE = 0.17, 0.02
 _NODES = {1: 2, 2: 72, 3: 400}
 #: In radians: the width with which the cells' directions are smoothed, and the reach of a peak.
 _SMOOTHING, _REACH = np.radians(6), np.radians(22)
+#: In radians: a peak is the highest point within this angle, which holds the nearest fixed directions all around.
+_RESOLVED = np.radians(15.4)
 #: Sources play at once if they are heard within this many blocks, half a second as a rule.
 _SPELL = 64
 #: A source has at least this share of the weight of all pure cells, and this many cells.
@@ -73,6 +75,7 @@ class Cells:
         self.blocks += count * self.length
         cells = np.add.reduceat(products, np.arange(self.moments.shape[2]) * self.width, axis=1)
         traces = diagonals(cells).sum(axis=2)
+        # For one source with the share ε of other sound, tr(C²) / tr(C)² is about 1 - 2ε.
         impurity = (1 - ratio(power(cells).sum(axis=(2, 3)), traces**2)) / 2
         spells = np.zeros((count * self.length // _SPELL + 1, len(self.nodes)))
         for group in range(cells.shape[1]):
@@ -93,7 +96,7 @@ class Cells:
         """Return the sums around each peak of the directions, the strongest first."""
         cosines, weights = self.nodes @ self.nodes.T, self.moments[1].sum(axis=1)
         density = np.exp((cosines - 1) / _SMOOTHING**2) @ weights
-        is_near = cosines > np.cos(_REACH * 0.7)
+        is_near = cosines > np.cos(_RESOLVED)
         peaks = np.flatnonzero((density >= (is_near * density).max(axis=1)) & (density > 0))
         if not len(peaks):
             return []

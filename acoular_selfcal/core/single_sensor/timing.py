@@ -15,8 +15,8 @@ from .sensor import Sensor
 #: A peak must be this many times what random phases give, which they pass once in exp(16) trials, and this share of
 #: what phases all in line give, which two equal peaks do not reach.
 _BEYOND_CHANCE, _IN_LINE = 4.0, 0.55
-#: With less than this share of all velocity, a channel may hear an echo more than the source: 30° off its null.
-_LEAST_SHARE = 0.25
+#: With less than this share of all velocity, a channel may hear an echo more than the source: 27° off its null.
+_LEAST_SHARE = 0.2
 #: Trial lags per sample.
 _STEPS = 8
 #: Flawed patterns move a lag by up to this many seconds, the sound's way across 17 mm. In a narrow band they move it
@@ -38,7 +38,8 @@ def lags_of(blocks: Blocks, sensor: Sensor, squares: Array) -> Array:
     size = _STEPS * blocks.hop
     sums = np.abs(fft.ifft(squares, size, axis=0, norm='forward'))
     heights, lags = sums.max(axis=0), fft.fftfreq(size, blocks.rate / blocks.hop)[sums.argmax(axis=0)]
-    is_loud = heights > _LEAST_SHARE * heights[:, sensor.is_velocity].sum(axis=1, keepdims=True)
+    powers = np.abs(squares).sum(axis=0)
+    is_loud = powers > _LEAST_SHARE * powers[:, sensor.is_velocity].sum(axis=1, keepdims=True)
     return np.where(is_loud & is_clear(heights, squares), lags, np.nan)
 
 
@@ -56,7 +57,8 @@ def changing_lag(lags: Array, bandwidth: float) -> Finding | None:
             is_gradual |= np.diff(own[_WITNESSES - 1 : len(own) - _WITNESSES + 1]).max() < size / 2
     if not sizes:
         return None
-    change = f'The lag of {channel_list(list(sizes))} against the other channels changes by {1e3 * max(sizes.values()):.2f} ms'
+    names, most = channel_list(list(sizes)), 1e3 * max(sizes.values())
+    change = f'The lag of {names} against the other channels changes by {most:.2f} ms'
     if is_gradual:
         text = f'{change}, little by little, as when clocks drift apart. Record all channels with one clock.'
         return Finding('clock_drift', text)

@@ -13,7 +13,7 @@ from .dominant import bearings
 from .fit import Fit
 from .grouping import MIXED
 from .looks import Look, in_takes
-from .priors import INDEX
+from .priors import FEW_LOOKS, INDEX
 from .wiring import misaimed
 
 #: With fewer bins than this in a look, its reflections do not average out over frequency.
@@ -30,6 +30,8 @@ _MISAIMED = np.radians(15)
 _OFF_THE_PLANE = 0.12
 #: In nepers, 0.7 dB: levels that differ by more between the looks, and by more than the patterns do, have changed.
 _UNSTEADY = 0.08
+#: A scatter of the levels is not that of the patterns from this many times their flaws.
+_BEYOND_FLAWS = 2.0
 #: A look is drowned if the rest has this many times the power of its source.
 _DROWNED = 1.0
 #: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
@@ -87,7 +89,7 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
         text = f'The {stated} stated sources play at once, and one sensor cannot part them. {_MORE_DIRECTIONS}.'
         return Finding('too_many_sources', text)
-    if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
+    if (is_alone or unsure or is_poor) and is_clear.sum() < (~is_clear).sum():
         return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
     if has_few_bins(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
         text = (
@@ -107,7 +109,7 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
             f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
         )
         return Finding('too_few_directions', text)
-    if typical[0] > _OPEN_LEVELS and is_clear.sum() < 3 and not (unsure and unsure.code == 'nothing_learned'):
+    if typical[0] > _OPEN_LEVELS and is_clear.sum() < FEW_LOOKS and not (unsure and unsure.code == 'nothing_learned'):
         text = f'The directions leave the levels uncertain by {DB_PER_NEPER * typical[0]:.1f} dB. '
         return Finding('too_few_directions', f'{text}{_MORE_DIRECTIONS}{_heights(fit)}, or state the directions.')
     return unsure
@@ -123,7 +125,7 @@ def _poor_fit(misfit: Array) -> Finding:
 
 def _disagreement(fit: Fit) -> Finding | None:
     """Return a doubt if no levels suit all looks. Flaws of the patterns show in the phases too, and are no reason."""
-    sensor, flaws = fit.model.sensor, 2 * np.hypot(fit.spread('constant'), fit.spread('flat'))
+    sensor, flaws = fit.model.sensor, _BEYOND_FLAWS * np.hypot(fit.spread('constant'), fit.spread('flat'))
     if sensor.rank < 3 and fit.spread('elevation') - sensor.unseen_share > max(_OFF_THE_PLANE, flaws):
         text = (
             f'From source to source, the velocity differs by {DB_PER_NEPER * fit.spread("elevation"):.1f} dB against '

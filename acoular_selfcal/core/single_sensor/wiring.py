@@ -28,9 +28,12 @@ _LEVEL, _FAR_OFF = 0.2, 1.2
 _FLAWS = np.array([0.025, 0.05, 0.1, 0.17])
 #: The shares of a look's background and mixture by which its vector may be off.
 _OF_BACKGROUND, _OF_MIXTURE = 0.2, 0.7
-_STEPS = 5
+#: Gauss-Newton steps of each rival's levels, and the most causes that one finding names.
+_STEPS, _MOST_NAMED = 5, 3
 #: In radians: a source this far from every point of the grid lies outside it, beyond the grid's own spacing.
 _OUTSIDE = np.radians(15)
+#: The measure of all directions on a line, a circle and a sphere.
+_ALL_DIRECTIONS = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}
 #: Sources that must lie outside the grid before a channel is inverted for it. One may simply stand there.
 _WITNESSES = 2
 
@@ -81,7 +84,7 @@ def wiring_of(sensor: Sensor, looks: list[Look], heard: Bearings, stated: Array,
 
     least = _POSSIBLE if best.code != 'inverted' else (1 - _SURE) / len(ranked)
     close = [index for index, members in zip(leaders, ranked, strict=True) if chances[members].sum() > least]
-    close = leaders[:1] if chance > _CLEAR and best.code != 'inverted' else close[:3] or leaders[:2]
+    close = leaders[:1] if chance > _CLEAR and best.code != 'inverted' else close[:_MOST_NAMED] or leaders[:2]
     told = [_told(rivals[index], sensor, looks, heard.vectors * np.exp(-levels[index]), stated) for index in close]
     code = 'stated_directions' if best.code == 'inverted' else best.code
     if len(told) == 1:
@@ -155,7 +158,7 @@ def _evidence(rival: _Rival, sensor: Sensor, heard: Bearings, stated: Array) -> 
         scores = -(squares + np.linalg.slogdet(system)[1]) / 2
         # The density of the recorded vectors from that of the corrected ones, and that of a direction which is free.
         scores -= len(vectors) * levels.sum() + count * np.log(lengths).sum()
-        scores -= (~rival.held).sum() * np.log(2 * np.pi * max(sensor.rank - 1, 1 / np.pi))
+        scores -= (~rival.held).sum() * np.log(_ALL_DIRECTIONS[sensor.rank])
         best = max(best, (float(logsumexp(scores)), levels), key=lambda pair: pair[0])
         levels = levels + (softmax(scores) @ means - levels).clip(-_FAR_OFF / 2, _FAR_OFF / 2)
     return best[0] + float(np.log(rival.odds)), best[1][np.argsort(rival.order)]
