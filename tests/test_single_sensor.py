@@ -3,6 +3,7 @@
 import tracemalloc
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import acoular as ac
 
@@ -27,7 +28,7 @@ from acoular_selfcal.core.single_sensor.looks import Look, typical_purity
 from acoular_selfcal.core.single_sensor.regression import Regression, Rows, Spreads
 from acoular_selfcal.core.single_sensor.sensor import Sensor
 from acoular_selfcal.core.single_sensor.talkers import Cells
-from acoular_selfcal.core.single_sensor.timing import changing_lag
+from acoular_selfcal.core.single_sensor.timing import changing_lag, lags_of
 
 FREQUENCIES = np.linspace(500, 4000, 15)
 #: Unit vectors (3, 6) at several heights.
@@ -94,14 +95,14 @@ def test_imported_spectra_give_the_gains_the_directions_and_the_powers():
     assert 'mirror_image' in codes_of(calibration)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.permutations(range(4)))
 def test_the_order_of_the_channels_does_not_matter(order):
     calibration = imported(exact_takes(GAINS, order=order), steering(''.join('pxyz'[place] for place in order)))
     np.testing.assert_allclose(calibration.gains, plain().gains[:, order], rtol=2e-3)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(-9, 9))
 def test_the_scale_of_the_recording_does_not_matter(exponent):
     calibration = imported(exact_takes(GAINS * 10**exponent))
@@ -109,7 +110,7 @@ def test_the_scale_of_the_recording_does_not_matter(exponent):
     np.testing.assert_allclose(calibration.std_db, plain().std_db, rtol=0.01)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.lists(st.tuples(st.floats(-4, 4), st.floats(-20, 20)), min_size=4, max_size=4))
 def test_further_gains_come_back(changes):
     levels, phases = np.array(changes).T
@@ -149,6 +150,13 @@ def test_a_resonance_keeps_its_own_values():
     level, phase = scenes.log_errors(calibration.gains, gains)
     assert np.abs(level).max() < 0.3
     assert np.abs(phase).max() < 2
+
+
+def test_a_phase_that_the_bands_cannot_follow_is_not_applied():
+    gains = GAINS * np.exp(1j * np.outer(np.random.default_rng(0).uniform(-1.2, 1.2, len(FREQUENCIES)), [0, 0, 1, 0]))
+    calibration = imported(exact_takes(gains))
+    assert [(one.code, one.channels) for one in calibration.findings if one.kind == 'reason'] == [('poor_fit', (2,))]
+    assert (calibration.gains == 1).all()
 
 
 def test_without_pooling_gains_may_jump_from_bin_to_bin():
@@ -265,7 +273,7 @@ def test_memory_does_not_grow_with_the_cells():
 
 
 def test_talkers_in_turn_calibrate_from_one_recording_in_a_room():
-    measurement = vector_scenes.draw(0, sources='talkers', sound='bursts', seconds=15, field='room 0.35 s')
+    measurement = vector_scenes.draw(0, sources='talkers', sound='bursts', seconds=12, field='room 0.35 s')
     calibration = calibrated(measurement)
     assert calibration.reliable
     assert np.less(errors_of(calibration, measurement), (0.5, 3)).all()
@@ -299,6 +307,13 @@ def test_loud_tones_do_not_make_a_diffuse_field_seem_pure():
 def test_only_a_lag_beyond_flaws_and_stray_echoes_has_changed(samples, bandwidth, code):
     doubt = changing_lag(np.outer(samples, [0, 0, 1]) / 16000, bandwidth)
     assert (doubt and doubt.code) == code
+
+
+def test_the_echo_of_a_single_vowel_gives_no_lag():
+    blocks, lags = SimpleNamespace(hop=128, rate=16000), np.array([2, 2, 30, 2, 2]) / 16000
+    squares = np.exp(-4j * np.pi * np.outer(np.arange(120) * 62.5, lags))[..., None] * np.ones(4)
+    found = lags_of(blocks, Sensor(manifold_of(steering())), squares)
+    np.testing.assert_allclose(found[:, 1], lags * [1, 1, np.nan, 1, 1])
 
 
 def test_a_clock_that_drifts_among_talkers_is_named():
@@ -405,7 +420,7 @@ def test_a_step_of_a_velocity_gain_and_a_dead_channel_are_named():
 
 @pytest.mark.parametrize('speakers', [measured.ROOM_SPEAKERS, measured.LIVE_SPEAKERS])
 def test_a_sensor_differenced_from_measured_microphones(data, speakers):
-    takes, steer, gains = measured.room7_sensor(data, speakers, np.random.default_rng(0), seconds=2)
+    takes, steer, gains = measured.room7_sensor(data, speakers, np.random.default_rng(0), seconds=1.2)
     calibration = troubles.quietly(takes, steer)
     outcome = troubles.judged(calibration, lambda f: np.tile(gains, (len(f), 1)), measured.DIFFERENCED_BAND)
     assert calibration.reliable

@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.035
 _APART, _BOTH = 0.9, 0.3
 #: Trial delays per period of the highest frequency, and by how much they reach beyond the longest, to enclose it.
 _STEPS, _BEYOND = 32, 1.05
-#: In seconds: a stretch holds a syllable, and about one sample of the fastest drift. A long take has no more than so many.
+#: In seconds: a stretch holds a syllable, and about one sample of a fast drift. A take has at most so many.
 _STRETCH, _MOST_STRETCHES = 0.25, 128
 
 

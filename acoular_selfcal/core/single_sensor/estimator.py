@@ -98,9 +98,10 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
     whole, phases_only = correction_of(fit, has_few_bins(fit.looks))
     variance = np.array([variance, variance + alignment.unseen_delays(problem.frequencies) ** 2])
     logs, errors = _in_bins(fit, whole, variance)
+    reach = students_reach(len(fit.looks))
     misfits = misfits_of(fit, np.exp(logs))
     solved = fit.found.averages.sum(axis=0)[fit.model.bands.labels] > 0
-    doubt = doubt_on(problem, fit, logs[solved], errors[:, solved], misfits[0][1, solved])
+    doubt = doubt_on(problem, fit, logs[solved], reach * errors[:, solved], misfits[0][1, solved])
     notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
     if doubt:
         doubt = or_pickup(doubt, fit.model.sensor, fit.model.bands, fit.looks)
@@ -113,7 +114,7 @@ def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, w
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')
     else:
-        errors = errors * students_reach(len(fit.looks))
+        errors = reach * errors
     return Estimate(
         gains=np.exp(logs),
         phases=logs.imag,

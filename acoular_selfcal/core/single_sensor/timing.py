@@ -22,6 +22,9 @@ _STEPS = 8
 #: Flawed patterns move a lag by up to this many seconds, the sound's way across 17 mm. In a narrow band they move it
 #: further, by up to this many periods of the band's width.
 _OF_PATTERNS, _OF_THE_BAND = 50e-6, 0.35
+#: In seconds. The echo of a vowel gives a stray lag, so a stretch counts only if the next or the last one is this
+#: near. That lets a drift of 400 ppm pass.
+_HELD = 100e-6
 #: A lag counts if so many stretches reach it.
 _WITNESSES = 2
 
@@ -40,7 +43,9 @@ def lags_of(blocks: Blocks, sensor: Sensor, squares: Array) -> Array:
     heights, lags = sums.max(axis=0), fft.fftfreq(size, blocks.rate / blocks.hop)[sums.argmax(axis=0)]
     powers = np.abs(squares).sum(axis=0)
     is_loud = powers > _LEAST_SHARE * powers[:, sensor.is_velocity].sum(axis=1, keepdims=True)
-    return np.where(is_loud & is_clear(heights, squares), lags, np.nan)
+    lags = np.where(is_loud & is_clear(heights, squares), lags, np.nan)
+    is_held = np.pad(np.abs(np.diff(lags, axis=0)) < _HELD, ((1, 1), (0, 0)))
+    return np.where(is_held[1:] | is_held[:-1], lags, np.nan)
 
 
 def changing_lag(lags: Array, bandwidth: float) -> Finding | None:

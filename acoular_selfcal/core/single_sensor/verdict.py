@@ -52,6 +52,8 @@ _WHOLE = 0.15
 _OF_SENSORS = 40e-6
 #: In radians: a phase that bends by more is that of a filter, and no delay.
 _STRAIGHT = 0.1
+#: In radians: half the step between adjacent bands at which a phase could as well have turned the other way.
+_FASTEST_TURN = np.pi / 2
 #: A fit has not converged if its next step would be this many times its errors.
 _UNSETTLED = 1.5
 _DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
@@ -83,7 +85,7 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     is_alone = is_clear.sum() < 2 and not (is_clear & is_stated).any()
     unsure, is_poor = too_uncertain(logs, errors), np.quantile(misfit, _BEST_BINS) > _POOR_FIT
     typical = np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1)
-    if is_clear.sum() > sensor.rank and (typical < _WORTH_KNOWING).all():
+    if is_clear.sum() > sensor.rank and not has_few_bins(fit.looks) and (typical < _WORTH_KNOWING).all():
         # More directions than unknown levels have shown that the gains are no further off than the patterns.
         unsure = None
     if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
@@ -102,6 +104,8 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
         cause, remedy = misaimed([fit.looks[n] for n in wrong], angles[wrong])
         return Finding('stated_directions', f'T{cause[1:]}. {remedy}')
     if not is_alone and (doubt := _poor_fit(misfit) if is_poor else _disagreement(fit)):
+        return doubt
+    if doubt := _lost_phase(fit):
         return doubt
     if is_alone:
         text = (
@@ -140,6 +144,20 @@ def _disagreement(fit: Fit) -> Finding | None:
         )
         return Finding('sources_disagree', text)
     return _DIVERGED if fit.unsettled > _UNSETTLED else None
+
+
+def _lost_phase(fit: Fit) -> Finding | None:
+    """Return a doubt if a phase turns so fast from band to band that whole turns may be missing in between."""
+    phases = fit.state.logs.imag
+    steps = np.abs(np.diff(phases - phases[:, [fit.model.sensor.pivot]], axis=0)).max(axis=0, initial=0)
+    if steps.max() < _FASTEST_TURN:
+        return None
+    text = (
+        f'The phase of {channel_list(np.flatnonzero(steps >= _FASTEST_TURN))} jumps by {np.degrees(steps.max()):.0f}° '
+        'between adjacent bands, as when a channel is late and hears too little to show by how much. Check the '
+        'converters, and add a source between the axes.'
+    )
+    return Finding('poor_fit', text)
 
 
 def _unclear(mixture: float, impurity: float) -> Finding:
