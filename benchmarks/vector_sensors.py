@@ -14,6 +14,8 @@ import vector_scenes
 from scipy.linalg import block_diag, null_space
 from scipy.signal import resample_poly
 
+import acoular_selfcal as sc
+
 #: Seeds below this one are for tuning.
 FIRST_SEED = 130000
 DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
@@ -23,9 +25,10 @@ PROBES, DRAWS = np.linspace(200, 7400, 13), 1000
 SAMPLING = 0.1 / np.sqrt(2 * 0.5 * np.diff(PROBES)[0])
 
 
-def outcome(measurement):
+def outcome(measurement, **settings):
     """Return the score, and the errors in dB and degrees from 400 to 5000 Hz."""
-    calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False, **measurement.settings())
+    settings |= measurement.settings()
+    calibration = troubles.quietly(measurement.spectra(), measurement.steer(), cached=False, **settings)
     frequencies, (low, high) = calibration.frequencies, everyday_scenes.BAND
     inside = (frequencies >= low) & (frequencies <= high)
     score = everyday_scenes.score(measurement, calibration)
@@ -143,6 +146,20 @@ def talkers():
         print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
 
 
+def mixtures():
+    """Matched sensors, whose levels other sound must not spoil: overlapping talkers, and echoes that are left in."""
+    cases = {
+        'Three talkers at once': ({'sources': 'three', 'sound': 'bursts', 'seconds': 8}, None),
+        'Six takes in a room of 0.35 s, direct_sound=False': ({'field': 'room 0.35 s', 'seconds': 1}, False),
+    }
+    for name, (fixed, direct_sound) in cases.items():
+        runs = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 20):
+            measurement = vector_scenes.draw(seed, array=vector_scenes.SINGLE[seed % 2], sensors='matched', **fixed)
+            runs.append(outcome(measurement, estimator=sc.CovarianceFit(direct_sound=direct_sound)))
+        print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
+
+
 def axes():
     """Eight sensors, each turned by up to 5°, six takes in a free field at 20 dB SNR. Target: axes to 0.5°."""
     for array, pattern in (('cloud8', 0), ('ring8', 0), ('cloud8', 0.03)):
@@ -157,4 +174,4 @@ def axes():
 
 
 if __name__ == '__main__':
-    run_sections(rooms, patterns, talkers, axes)
+    run_sections(rooms, patterns, talkers, mixtures, axes)

@@ -39,9 +39,9 @@ _CORNER = 50.0
 _COMMON_ELEVATION = 0.025
 #: Sound from an angle γ with the share ε of the power takes ``ε sin²γ / 2`` from a look's velocity, which is about the
 #: anisotropy that it causes. Many echoes add up in that loss but partly cancel in the anisotropy, of which fewer than
-#: three axes see only half. So this is the loss over the anisotropy, as image sources in rooms give it,
+#: three axes see only half. So this is the loss over the anisotropy, as simulated rooms give it.
 _LOSS, _LOSS_IN_A_PLANE = 1.2, 2.2
-#: and the share by which it differs from room to room.
+#: The share by which that ratio differs from room to room.
 _LOSS_SCATTER = 0.6
 #: Cells with two talkers in them can pass for one with less velocity. A look lacks about this many times its impurity
 #: times its rivalry, beyond the rivalry that talkers in turn have at their changes.
@@ -172,9 +172,7 @@ class Model:
 
         is_heard = found.averages > 0
         is_turn = np.arange(sensor.count - 1) < sensor.rank - 1
-        own = _diagonal(np.where(is_heard, _FLOOR**2 + state.outliers, _UNHEARD**2))[None, :, None] + np.zeros(
-            (2, 1, 1, 1, 1)
-        )
+        own = _diagonal(np.where(is_heard, _FLOOR**2 + state.outliers, _UNHEARD**2))[:, None]
         own = own + _levels_only(FREE**2 * np.outer(~self.is_stated, is_turn)[..., None, None] * np.ones(count))
         own_parts, shared_parts = self._flaws(state, found)
         own_parts['aim'] = _levels_only(np.outer(self.is_stated, is_turn)[..., None, None] * np.ones(count))

@@ -39,8 +39,11 @@ def is_clear(heights: Array, squares: Array) -> Array:
 def lags_of(blocks: Blocks, sensor: Sensor, squares: Array) -> Array:
     """Return the τ in seconds (S, Q) that maximise that sum in each stretch, or NaN. `squares` are (F, S, Q)."""
     size = _STEPS * blocks.hop
-    sums = np.abs(fft.ifft(squares, size, axis=0, norm='forward'))
-    heights, lags = sums.max(axis=0), fft.fftfreq(size, blocks.rate / blocks.hop)[sums.argmax(axis=0)]
+    heights, places = np.zeros(squares.shape[1:]), np.zeros(squares.shape[1:], int)
+    for stretch in range(len(heights)):
+        sums = np.abs(fft.ifft(squares[:, stretch], size, axis=0, norm='forward'))
+        heights[stretch], places[stretch] = sums.max(axis=0), sums.argmax(axis=0)
+    lags = fft.fftfreq(size, blocks.rate / blocks.hop)[places]
     powers = np.abs(squares).sum(axis=0)
     is_loud = powers > _LEAST_SHARE * powers[:, sensor.is_velocity].sum(axis=1, keepdims=True)
     lags = np.where(is_loud & is_clear(heights, squares), lags, np.nan)
