@@ -17,11 +17,12 @@ from .grouping import groups_of, joined, stated_directions, with_stated
 from .looks import Look, looks_of
 from .model import Model, State
 from .pickup import or_pickup, pickup
-from .priors import spreads_for
+from .priors import FEW_LOOKS, spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of, students_reach
-from .verdict import DIVERGED, changing_delay, doubt_on, is_tonal, notes_on
+from .timing import changing_lag
+from .verdict import doubt_on, has_few_bins, notes_on, split_delay
 from .wiring import Wiring, wiring_of
 
 _NO_SOURCE = Finding('no_source', 'No source stands out of the noise. Record a louder source, or for longer.')
@@ -38,16 +39,9 @@ def fit_single_sensor(
     problem: Problem, pooling: bool = True, start: Solver | None = None, direct_sound: bool | None = None
 ) -> Estimate:
     """Estimate the gains of channels that share one point. The settings are those of `CovarianceFit`."""
-    try:
-        return _estimate(problem, pooling, start, direct_sound)
-    except np.linalg.LinAlgError:
-        return untouched(problem, DIVERGED)
-
-
-def _estimate(problem: Problem, pooling: bool, start: Solver | None, direct_sound: bool | None) -> Estimate:
     sensor, bands = Sensor(problem.manifold), Bands(problem.frequencies)
     alignment = align(problem, sensor, start(problem) if start else None)
-    if doubt := changing_delay(alignment):
+    if doubt := changing_lag(alignment.lags, float(np.ptp(problem.frequencies))) or split_delay(alignment):
         return untouched(problem, doubt)
     looks = looks_of(problem, sensor, alignment, direct_sound, keeps_bins=not pooling)
     heard = _bearings(looks, sensor, bands, alignment) if looks else None
@@ -92,10 +86,8 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     logs = bands.sums(alignment.logs - gross) / bands.sizes[:, None] + wiring.levels - alignment.levels(sensor)
     found = sensor.directions(heard.vectors * wiring.signs * np.exp(-wiring.levels))
     directions = np.where(model.is_stated[:, None], stated_directions(sensor, looks)[0], found)
-    state = State(
-        logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))), 0 * bands.centres
-    )
-    spreads = spreads_for(sensor, is_tonal(looks))
+    state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))))
+    spreads = spreads_for(sensor, has_few_bins(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
     detail, variance = detail_of(fit)
     return fitted(model, looks, fit.gross + detail, fit.state, spreads) if detail.any() else fit, variance
@@ -103,26 +95,26 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
 
 def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, wiring: Wiring) -> Estimate:
     """Return the gains as far as they are sound, with the findings."""
-    whole, phases_only = correction_of(fit, is_tonal(fit.looks))
+    whole, phases_only = correction_of(fit, has_few_bins(fit.looks))
     variance = np.array([variance, variance + alignment.unseen_delays(problem.frequencies) ** 2])
     logs, errors = _in_bins(fit, whole, variance)
+    reach = students_reach(len(fit.looks))
     misfits = misfits_of(fit, np.exp(logs))
     solved = fit.found.averages.sum(axis=0)[fit.model.bands.labels] > 0
-    doubt = doubt_on(problem, fit, logs[solved], errors[:, solved], misfits[0][1, solved])
+    doubt = doubt_on(problem, fit, logs[solved], reach * errors[:, solved], misfits[0][1, solved])
     notes = (*wiring.notes, *notes_on(problem, fit, alignment, logs, errors))
     if doubt:
         doubt = or_pickup(doubt, fit.model.sensor, fit.model.bands, fit.looks)
         notes = tuple(note for note in notes if note.code in _LASTING)
         logs, errors = _in_bins(fit, phases_only, variance)
         logs = 1j * logs.imag + np.log(alignment.unit) * fit.model.sensor.is_velocity
-        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < (
-            _SOUND_ALONE if len(fit.looks) < 3 else _SOUND
-        ) * np.median(errors[1]):
+        margin = _SOUND_ALONE if len(fit.looks) < FEW_LOOKS else _SOUND
+        if doubt.code not in _OF_LEVELS or np.median(logs.imag.std(axis=1)) < margin * np.median(errors[1]):
             notes = tuple(note for note in notes if note.code not in ('converter_delays', 'inverted_axis'))
             return replace(untouched(problem, doubt, misfits), notes=notes)
         doubt = replace(doubt, text=f'{doubt.text} Only the phases are corrected.')
     else:
-        errors = errors * students_reach(len(fit.looks))
+        errors = reach * errors
     return Estimate(
         gains=np.exp(logs),
         phases=logs.imag,

@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio, remove_gains
+from ..direct_sound.framing import FRAME, LEAST_SURVIVING
 from ..interpolation import interpolated_rows
 from ..problem import Problem, Take
 from ..screening.survey import survey
 from .alignment import Alignment
 from .bands import Bands
-from .frames import FRAME, Blocks, has_samples
+from .frames import Blocks, has_samples
 from .sensor import Sensor
 from .talkers import Cells, Heard
 
-#: Tones are predictable altogether. Unless this share of the bins keeps sound, the prediction is not used.
-_LEAST_SURVIVING = 0.25
 #: Prediction adds some noise. The recording itself serves only if it is purer by more than this.
 _ALIKE = 0.05
 #: Adjacent bins of a Hann window share their errors, so that about every second one is new.
@@ -92,11 +91,12 @@ def _separated(blocks: Blocks, sensor: Sensor, alignment: Alignment, number: int
             return []
         whole = cells.all_sound()
         usable = survey(Take(whole.csm, cells.blocks), np.arange(len(frequencies)), adjacent=False).usable
-        if usable[blocks.is_heard].mean() < _LEAST_SURVIVING:
+        if usable[blocks.is_heard].mean() < LEAST_SURVIVING:
             return []
         look = _in_all_bins(blocks, replace(whole, averages=whole.averages * usable), np.exp(late), number, is_direct)
         # A sweep is predictable too, and leaves little but the ends of its echoes.
-        direct, recorded = (_typical_purity(csm, alignment, problem) for csm in (look.csm, blocks.take.csm))
+        bands, first = Bands(problem.frequencies), np.exp(alignment.logs)
+        direct, recorded = (typical_purity(remove_gains(csm, first), bands) for csm in (look.csm, blocks.take.csm))
         return [look] if direct > recorded - _ALIKE else []
     return [_in_all_bins(blocks, heard, np.exp(late), number, is_direct) for heard in sources]
 
@@ -106,9 +106,10 @@ def purity(csm: Array) -> Array:
     return ratio(power(csm).sum(axis=(1, 2)), diagonals(csm).sum(axis=1) ** 2)
 
 
-def _typical_purity(csm: Array, alignment: Alignment, problem: Problem) -> float:
-    """Return its median over the bands."""
-    return float(np.median(purity(Bands(problem.frequencies).sums(remove_gains(csm, np.exp(alignment.logs))))))
+def typical_purity(csm: Array, bands: Bands) -> float:
+    """Return its median over the bands. All bins count alike, since a tone is pure together with its echoes."""
+    csm = ratio(csm, diagonals(csm).sum(axis=1)[:, None, None])
+    return float(np.median(purity(bands.sums(csm))))
 
 
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..fit.priors import SOURCE_RANGE
 from ..model.manifold import Manifold
+from ..model.wavefronts import near_field
 from ..problem import Problem
 
 #: In metres: channels this close share a point. At 20 kHz it is 0.02°.
@@ -16,6 +17,8 @@ _ONE_POINT = 1e-6
 _PROBES, _OTHER_PATTERN = 16, 1e-4
 #: Axes span a further dimension from this share of the widest one.
 _THIN = 0.05
+#: Sources are expected within 58 % of a grid's elevations, and what two axes miss goes with the square of that.
+_OF_THE_GRID = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +80,9 @@ class Sensor:
         return np.linalg.qr(leading, 'complete')[0][..., 1:]
 
     def near_field(self, frequencies: Array, nearness: Array) -> Array:
-        """Return the factors (N, F, Q) of sources at the distances 1 / `nearness`: ``1 + 1 / jkr`` for velocity."""
-        return 1 - 1j * np.outer(nearness, 1 / self.wavenumbers(frequencies))[..., None] * self.is_velocity
+        """Return the factors (N, F, Q) on the channels, for sources at the distances 1 / `nearness`."""
+        factors = near_field(frequencies, nearness, self.manifold.speed_of_sound)
+        return np.where(self.is_velocity, factors.T[..., None], 1)
 
     def wavenumbers(self, frequencies: Array) -> Array:
         """Return k in radians per metre."""
@@ -102,6 +106,11 @@ class Sensor:
         """The RMS share of their velocity, ``1 - cos(elevation)``, that the grid's sources have outside the axes."""
         inside = np.linalg.norm(self.seen(self.manifold.grid)[0] @ self.span, axis=1)
         return float(np.sqrt(np.mean((1 - inside) ** 2)))
+
+    @property
+    def usual_unseen_share(self) -> float:
+        """What is expected of real sources, which keep nearer to the plane of the axes than a grid reaches."""
+        return _OF_THE_GRID * self.unseen_share
 
     @cached_property
     def _inverse_axes(self) -> Array:

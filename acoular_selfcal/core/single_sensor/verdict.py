@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array
 from ..findings import Finding, channel_list
+from ..fit.recorded import DIRECT_SOUND
 from ..problem import Problem
 from ..reference import fit_lines
 from ..verdict.withholding import too_uncertain
@@ -12,7 +13,7 @@ from .dominant import bearings
 from .fit import Fit
 from .grouping import MIXED
 from .looks import Look, in_takes
-from .priors import INDEX
+from .priors import FEW_LOOKS, INDEX
 from .wiring import misaimed
 
 #: With fewer bins than this in a look, its reflections do not average out over frequency.
@@ -29,6 +30,8 @@ _MISAIMED = np.radians(15)
 _OFF_THE_PLANE = 0.12
 #: In nepers, 0.7 dB: levels that differ by more between the looks, and by more than the patterns do, have changed.
 _UNSTEADY = 0.08
+#: A scatter of the levels is not that of the patterns from this many times their flaws.
+_BEYOND_FLAWS = 2.0
 #: A look is drowned if the rest has this many times the power of its source.
 _DROWNED = 1.0
 #: In nepers, 1 dB: from this error on, it is said that a channel's level needs further directions.
@@ -49,18 +52,20 @@ _WHOLE = 0.15
 _OF_SENSORS = 40e-6
 #: In radians: a phase that bends by more is that of a filter, and no delay.
 _STRAIGHT = 0.1
+#: In radians: half the step between adjacent bands at which a phase could as well have turned the other way.
+_FASTEST_TURN = np.pi / 2
 #: A fit has not converged if its next step would be this many times its errors.
 _UNSETTLED = 1.5
-DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
+_DIVERGED = Finding('unsolved', 'The fit of the gains did not converge. Record broadband noise from one loudspeaker.')
 _MORE_DIRECTIONS = 'Record one source at a time from four or more directions'
 
 
-def is_tonal(looks: list[Look]) -> bool:
-    """Whether the looks hold only a few bins each."""
+def has_few_bins(looks: list[Look]) -> bool:
+    """Whether the looks hold too few bins for their echoes to average out, be they tones or a narrow band."""
     return bool(np.median([np.count_nonzero(look.averages) for look in looks]) < _FEWEST_BINS)
 
 
-def changing_delay(alignment: Alignment) -> Finding | None:
+def split_delay(alignment: Alignment) -> Finding | None:
     """Return a doubt if channels are late in a part of the sound only."""
     if not alignment.is_split.any():
         return None
@@ -80,15 +85,15 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
     is_alone = is_clear.sum() < 2 and not (is_clear & is_stated).any()
     unsure, is_poor = too_uncertain(logs, errors), np.quantile(misfit, _BEST_BINS) > _POOR_FIT
     typical = np.quantile(np.median(errors, axis=2), _BEST_BINS, axis=1)
-    if is_clear.sum() > sensor.rank and (typical < _WORTH_KNOWING).all():
+    if is_clear.sum() > sensor.rank and not has_few_bins(fit.looks) and (typical < _WORTH_KNOWING).all():
         # More directions than unknown levels have shown that the gains are no further off than the patterns.
         unsure = None
     if is_alone and len(fit.looks) == 1 and (stated := problem.takes[fit.looks[0].takes[0]].known_sources.shape[1]) > 1:
         text = f'The {stated} stated sources play at once, and one sensor cannot part them. {_MORE_DIRECTIONS}.'
         return Finding('too_many_sources', text)
-    if (is_alone or unsure or is_poor) and is_clear.mean() < 0.5:
+    if (is_alone or unsure or is_poor) and is_clear.sum() < (~is_clear).sum():
         return _unclear(float(np.median(heard.mixture[~is_clear])), float(np.median(heard.impurity[~is_clear])))
-    if is_tonal(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
+    if has_few_bins(fit.looks) and (unsure or len(fit.looks) <= sensor.rank):
         text = (
             'The sound fills only a few bins, in which one sensor cannot tell a reflection from a gain. Record '
             'broadband noise, or the same tones from four or more directions.'
@@ -100,13 +105,15 @@ def doubt_on(problem: Problem, fit: Fit, logs: Array, errors: Array, misfit: Arr
         return Finding('stated_directions', f'T{cause[1:]}. {remedy}')
     if not is_alone and (doubt := _poor_fit(misfit) if is_poor else _disagreement(fit)):
         return doubt
+    if doubt := _lost_phase(fit):
+        return doubt
     if is_alone:
         text = (
             'Only one direction is heard alone, and other levels would merely move that direction. '
             f'{_MORE_DIRECTIONS}{_heights(fit)}, or state the direction.'
         )
         return Finding('too_few_directions', text)
-    if typical[0] > _OPEN_LEVELS and is_clear.sum() < 3 and not (unsure and unsure.code == 'nothing_learned'):
+    if typical[0] > _OPEN_LEVELS and is_clear.sum() < FEW_LOOKS and not (unsure and unsure.code == 'nothing_learned'):
         text = f'The directions leave the levels uncertain by {DB_PER_NEPER * typical[0]:.1f} dB. '
         return Finding('too_few_directions', f'{text}{_MORE_DIRECTIONS}{_heights(fit)}, or state the directions.')
     return unsure
@@ -122,7 +129,7 @@ def _poor_fit(misfit: Array) -> Finding:
 
 def _disagreement(fit: Fit) -> Finding | None:
     """Return a doubt if no levels suit all looks. Flaws of the patterns show in the phases too, and are no reason."""
-    sensor, flaws = fit.model.sensor, 2 * np.hypot(fit.spread('constant'), fit.spread('flat'))
+    sensor, flaws = fit.model.sensor, _BEYOND_FLAWS * np.hypot(fit.spread('constant'), fit.spread('flat'))
     if sensor.rank < 3 and fit.spread('elevation') - sensor.unseen_share > max(_OFF_THE_PLANE, flaws):
         text = (
             f'From source to source, the velocity differs by {DB_PER_NEPER * fit.spread("elevation"):.1f} dB against '
@@ -136,7 +143,21 @@ def _disagreement(fit: Fit) -> Finding | None:
             'agree on the phases. Check that no gain changed during the recording, and record one source at a time.'
         )
         return Finding('sources_disagree', text)
-    return DIVERGED if fit.unsettled > _UNSETTLED else None
+    return _DIVERGED if fit.unsettled > _UNSETTLED else None
+
+
+def _lost_phase(fit: Fit) -> Finding | None:
+    """Return a doubt if a phase turns so fast from band to band that whole turns may be missing in between."""
+    phases = fit.state.logs.imag
+    steps = np.abs(np.diff(phases - phases[:, [fit.model.sensor.pivot]], axis=0)).max(axis=0, initial=0)
+    if steps.max() < _FASTEST_TURN:
+        return None
+    text = (
+        f'The phase of {channel_list(np.flatnonzero(steps >= _FASTEST_TURN))} jumps by {np.degrees(steps.max()):.0f}° '
+        'between adjacent bands, as when a channel is late and hears too little to show by how much. Check the '
+        'converters, and add a source between the axes.'
+    )
+    return Finding('poor_fit', text)
 
 
 def _unclear(mixture: float, impurity: float) -> Finding:
@@ -182,9 +203,7 @@ def notes_on(problem: Problem, fit: Fit, alignment: Alignment, logs: Array, erro
         )
         notes.append(Finding('elevation_held', text))
     if any(look.is_direct for look in fit.looks):
-        notes.append(
-            Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
-        )
+        notes.append(DIRECT_SOUND)
     return [note for note in notes if note]
 
 
