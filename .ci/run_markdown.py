@@ -1,8 +1,10 @@
-"""Run the Python blocks of a Markdown page in order, as one script, in the current folder."""
+"""Run the Python blocks of each given Markdown page in order, as one script, in the current folder."""
 
 import re
 import sys
 from pathlib import Path
+
+import acoular as ac
 
 
 def main(page: Path) -> None:
@@ -18,4 +20,7 @@ def main(page: Path) -> None:
 
 
 if __name__ == '__main__':
-    main(Path(sys.argv[1]))
+    for name in sys.argv[1:]:
+        main(Path(name))
+        # The first page has shown that it works with Acoular's file cache, which would only slow the others.
+        ac.config.global_caching = 'none'

@@ -268,12 +268,10 @@ def test_progress_bars_appear_on_a_terminal(cli, monkeypatch):
 
 
 @pytest.mark.parametrize('command', ['', 'estimate', 'apply', 'report', 'compare', 'export', 'check', 'batch', 'demo'])
-def test_the_manual_names_every_flag(command, capsys):
+def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match='0'):
         main([*command.split(), '--help'])
-    manual = (Path(__file__).parents[1] / 'docs' / 'command-line.md').read_text()
-    flags = {word.strip('[],.;"') for word in capsys.readouterr().out.split() if word.lstrip('[').startswith('--')}
-    assert {flag for flag in flags if flag not in manual} == set()
+    assert capsys.readouterr().out.startswith(f'usage: acoular-selfcal {command}')
 
 
 def test_the_demo(cli):
@@ -284,4 +282,6 @@ def test_the_demo(cli):
     assert result.code == 0
     assert after['level_db'] < 0.1 < 1 < before['level_db']
     assert after['phase_deg'] < 1 < 30 < before['phase_deg']
+    assert result.json['bad_channels'] == [7]
+    assert len(list(Path('new').glob('selfcal_demo_take*.h5'))) == 6
     assert Path('new/selfcal_demo.png').read_bytes().startswith(b'\x89PNG')

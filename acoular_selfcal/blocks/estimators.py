@@ -23,7 +23,18 @@ class Estimator(ABCHasStrictTraits):
 
     @abstractmethod
     def solve(self, problem: Problem) -> Estimate:
-        """Estimate the gains of a screened problem."""
+        """Estimate the gains. `SelfCalibratedSpectra` calls this.
+
+        Parameters
+        ----------
+        problem
+            The screened cross-spectra (F, Q, Q) of each take, and the array's model.
+
+        Returns
+        -------
+        Estimate
+            The complex gains (F, Q), and what else the method found.
+        """
 
     @observe('*')
     def _announce_change(self, event: Any) -> None:
@@ -54,20 +65,38 @@ def _plain(value: Any) -> Any:
 class CovarianceFit(Estimator):
     """The default estimator: a likelihood fit of sources, diffuse field, noise and gains over the whole band.
 
-    A single vector sensor is fitted to the directions from which it hears one source at a time.
+    It takes any array and any number of takes. It also refines the positions, the axes of vector sensors and the speed
+    of sound, and withholds a correction that it doubts. A single vector sensor is fitted to the directions from which
+    it hears one source at a time.
+
+    Notes
+    -----
+    For arrays, `Calibration.diagnostics` holds 'excess_misfit', which is near 1 in a bin where the model holds, and
+    'diffuse_power' in the unit of the CSM.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> estimator = sc.CovarianceFit(position_tolerance=0.001)  # the positions are known to about 1 mm
+    >>> calibrated = sc.SelfCalibratedSpectra(estimator=estimator)
+    >>> estimator.settings['position_tolerance']
+    0.001
     """
 
-    #: Pool each channel's gain over frequency. If False, every bin keeps its own estimate.
+    #: Smooth each channel's gain over frequency. If False, every bin keeps its own estimate, which suits only gains
+    #: that really jump from bin to bin.
     pooling = Bool(True)
 
-    #: Another estimator whose gains are the starting point. None: start from the data, and fall back on the convex
-    #: programs where that fits a small array badly.
+    #: Another estimator whose gains are the starting point. None starts from the data, and falls back on the convex
+    #: programs where that fits an array of up to 32 channels badly.
     start = Instance(Estimator)  # type: ignore[type-abstract]
 
-    #: Estimate from the direct sound. None: where samples are at hand and reflections matter. True or False forces it.
+    #: Estimate from the direct sound alone, which needs samples. None does so where samples are at hand and reflections
+    #: matter. True or False forces the choice.
     direct_sound = Union(None, Bool)
 
-    #: Standard deviation of the stated microphone positions per axis, in metres. None: from the data. 0 holds them.
+    #: The standard deviation of the stated microphone positions along each axis, in metres. None finds it from the
+    #: data, and 0 holds the positions.
     position_tolerance = Union(None, Float)
 
     @observe('start:digest')
@@ -75,7 +104,7 @@ class CovarianceFit(Estimator):
         self._changed = True
 
     def solve(self, problem: Problem) -> Estimate:
-        """Estimate the gains of a screened problem."""
+        """Estimate the gains of a screened problem. See `Estimator.solve`."""
         # Imported on first use, which keeps the package's own import short.
         from ..core.fit.estimator import fit_covariance
         from ..core.single_sensor import fit_single_sensor, is_single_sensor

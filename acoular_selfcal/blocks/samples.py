@@ -58,9 +58,31 @@ def _make_room(splitter: ac.SampleSplitter, ahead: int) -> None:
 class CalibratedSamples(ChannelFilters):
     """Samples corrected in level and phase by a stored calibration.
 
-    Each channel passes a filter whose delay is compensated. The output has as many samples as the input, is the same
-    for any block size, and needs constant memory, also from an endless source. Before the first sample and after the
-    last, the input counts as silent.
+    Use it as the `source` of `acoular.BeamformerTime`, `acoular.WriteH5` or `acoular.PowerSpectra`. The output has as
+    many samples as the input, is the same for any block size, and needs constant memory, also from an endless source.
+    It raises and warns as `CalibratedSpectra` does.
+
+    Notes
+    -----
+    Each channel passes a filter of at least 4,096 taps, whose delay is compensated. Before the first sample and after
+    the last, the input counts as silent, which affects up to half a filter's length at either end. A real filter cannot
+    turn the phase at 0 Hz or at half the sample rate, so it departs from the gains within 1/1000 of the sample rate of
+    either.
+
+    The block reads up to 3.5 filter lengths ahead. Behind an `acoular.SampleSplitter`, it enlarges the splitter's
+    buffers by that much if they are too short.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[0, 8000], gains=[1, -2])  # channel 1 is inverted, and 6 dB too loud
+    >>> recorded = ac.TimeSamples(data=np.outer([1.0, 2, 3], [1, -2]), sample_freq=16000)
+    >>> next(sc.CalibratedSamples(source=recorded, calibration=known).result(128)).round(3)
+    array([[1., 1.],
+           [2., 2.],
+           [3., 3.]])
     """
 
     #: The samples as recorded. They may have another rate, and mask more channels, than the calibration.
@@ -78,7 +100,17 @@ class CalibratedSamples(ChannelFilters):
     def without_bad_channels(self, steer: ac.SteeringVector) -> tuple[ac.TimeOut, ac.SteeringVector]:
         """Return the corrected samples and a copy of `steer`, both without the channels that are bad now.
 
-        `steer` has the same channels as `source`. Its positions are kept, whether stated or refined.
+        Parameters
+        ----------
+        steer
+            Has the same channels as `source`. Its positions are kept, whether stated or refined.
+
+        Returns
+        -------
+        source : acoular.TimeOut
+            The corrected samples of the usable channels. They keep this mask, and warn if another channel becomes bad.
+        steer : acoular.SteeringVector
+            The copy, with masked and bad channels in ``mics.invalid_channels``.
         """
         applied = self._applied()
         applied.check_steering(steer)
@@ -89,7 +121,18 @@ class CalibratedSamples(ChannelFilters):
         return ac.MaskedTimeOut(source=corrected, invalid_channels=bad), masked
 
     def result(self, num: int = 128) -> Iterator[Array]:
-        """Yield blocks of `num` corrected samples, the last one perhaps shorter."""
+        """Yield the corrected samples block by block.
+
+        Parameters
+        ----------
+        num
+            Samples in a block.
+
+        Yields
+        ------
+        numpy.ndarray
+            (`num`, channels), in the unit of the `source`. The last block may be shorter.
+        """
         self._memo.watch()
         applied = self._applied()
         applied.warn(np.array([0, self.sample_freq / 2]), self._dropped)

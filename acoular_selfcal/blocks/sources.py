@@ -29,15 +29,26 @@ class VectorSensorSource(ContentDigest, ac.SamplesGenerator):
 
     Delays are exact, and the signal repeats before its start, like that of Acoular's `PointSource`. The whole recording
     is computed at once. Add several sources and noise with `acoular.SourceMixer`.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> signal = ac.WNoiseGenerator(sample_freq=8000, num_samples=1000)
+    >>> probe = sc.VectorSensorGeom(sensor_pos=[0, 0, 0], components='pxy')
+    >>> p, x, y = next(sc.VectorSensorSource(signal=signal, mics=probe, direction=60).result(1000)).T
+    >>> np.allclose(x, 0.5 * p)  # cos 60°
+    True
     """
 
-    #: The sound pressure 1 m from a monopole, or that of a plane wave at the origin.
+    #: The sound pressure in Pa: 1 m from a monopole, or that of a plane wave at the origin.
     signal = Instance(ac.SignalGenerator)
 
     #: A `VectorSensorGeom`, or a plain `MicGeom`.
     mics = Instance(ac.MicGeom)
 
-    #: The medium.
+    #: The medium: its speed of sound, and any flow.
     env = Instance(ac.Environment, ())
 
     #: The position (x, y, z) of a monopole in metres.
@@ -46,12 +57,28 @@ class VectorSensorSource(ContentDigest, ac.SamplesGenerator):
     #: Where a plane wave comes from: an azimuth, or (azimuth, elevation), in degrees.
     direction = Union(None, Numbers(dtype=float))
 
+    #: The number of valid channels of `mics`.
     num_channels = Delegate('mics', 'num_mics')
+
+    #: The length of `signal` in samples.
     num_samples = Delegate('signal')
+
+    #: The rate of `signal` in Hz.
     sample_freq = Delegate('signal')
 
     def result(self, num: int = 128) -> Iterator[Array]:
-        """Yield blocks of `num` samples, the last one perhaps shorter."""
+        """Yield the simulated recording block by block.
+
+        Parameters
+        ----------
+        num
+            Samples in a block.
+
+        Yields
+        ------
+        numpy.ndarray
+            (`num`, channels): pressure in Pa, and velocity in the unit of `mics`. The last block may be shorter.
+        """
         self._memo.watch()
         sensors = sensors_of(self.mics, self.env.c)
         if self.signal is None or self.num_samples < 1:
@@ -86,7 +113,22 @@ class VectorSensorSource(ContentDigest, ac.SamplesGenerator):
 
 
 class GainErrors(ChannelFilters):
-    """Samples as channels with known errors would record them: recorded = gain × true."""
+    """Samples as channels with known errors would record them: recorded = gain × true.
+
+    Use it to rehearse a calibration, and compare the result with `response`. It filters as `CalibratedSamples` does,
+    and also enlarges the buffers of an `acoular.SampleSplitter`.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> true = ac.TimeSamples(data=np.ones((100, 2)), sample_freq=16000)
+    >>> spoilt = sc.GainErrors(source=true, gains=[1, 0.5], delays=[0, 10e-6])
+    >>> gain = spoilt.response([1000])[0, 1]
+    >>> print(f'{20 * np.log10(abs(gain)):.1f} dB, {np.angle(gain, deg=True):.1f}°')
+    -6.0 dB, -3.6°
+    """
 
     #: The true samples.
     source = Instance(ac.SamplesGenerator)
@@ -101,7 +143,18 @@ class GainErrors(ChannelFilters):
     delays = Numbers(dtype=float, value=np.array(0.0))
 
     def response(self, frequencies: ArrayLike) -> Array:
-        """Return the true gains (frequencies, channels), delays included, to compare a calibration with."""
+        """Return the true gains, to compare a calibration with.
+
+        Parameters
+        ----------
+        frequencies
+            (F), in Hz.
+
+        Returns
+        -------
+        numpy.ndarray
+            (F, channels), complex, with the delays included.
+        """
         self._check()
         wanted, gains = np.array(frequencies, dtype=float, ndmin=1), self.gains
         if gains.ndim == 2:
@@ -110,7 +163,18 @@ class GainErrors(ChannelFilters):
         return gains * np.exp(-2j * np.pi * np.outer(wanted, np.broadcast_to(self.delays, self.num_channels)))
 
     def result(self, num: int = 128) -> Iterator[Array]:
-        """Yield blocks of `num` samples, the last one perhaps shorter."""
+        """Yield the spoilt samples block by block.
+
+        Parameters
+        ----------
+        num
+            Samples in a block.
+
+        Yields
+        ------
+        numpy.ndarray
+            (`num`, channels), in the unit of the `source`. The last block may be shorter.
+        """
         self._memo.watch()
         self._check()
         table = self.frequencies if self.gains.ndim == 2 else np.zeros(1)

@@ -31,18 +31,60 @@ from .wrapper import SpectraWrapper
 class SelfCalibratedSpectra(SpectraWrapper):
     """Cross-spectra without the channels' errors of level and phase, which it estimates from those spectra.
 
-    Use it as the `freq_data` of any beamformer. It solves when a result is first asked for, and again after any input
-    has changed. With `cached`, the calibration goes into Acoular's cache folder.
+    Use it as the `freq_data` of any frequency-domain beamformer, and `calibrated_steer` as that beamformer's `steer`.
+    It solves when a result is first asked for, and again after any input has changed. In the shapes below, F counts the
+    frequency bins and Q the channels that are not masked.
+
+    Warns
+    -----
+    SelfCalWarning
+        If the calibration is unreliable, or names a bad channel.
+
+    See Also
+    --------
+    CalibratedSpectra : Applies a stored calibration to other spectra.
+    CalibratedSamples : Applies it to time data.
+
+    Notes
+    -----
+    A subclass of `acoular.SteeringVector` with its own `transfer` is evaluated between the grid's points through a copy
+    with other points. If it cannot follow, as a table of measurements cannot, the values of the nearest grid point are
+    moved as in a free field. Any error of that model ends up in the gains. Your `transfer` and your environment are
+    called by one thread at a time.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.read_geometry('minidsp_uma-16')
+    >>> def take(seed, place):  # a loudspeaker, heard by an array whose channel 5 is 2 dB too loud
+    ...     signal = ac.WNoiseGenerator(sample_freq=16000, num_samples=16000, seed=seed)
+    ...     hiss = ac.WNoiseGenerator(sample_freq=16000, num_samples=16000, seed=100 * seed, rms=0.05)
+    ...     sound = sc.VectorSensorSource(signal=signal, mics=mics, loc=place)
+    ...     heard = ac.SourceMixer(sources=[sound, ac.UncorrelatedNoiseSource(signal=hiss, mics=mics)])
+    ...     recorded = sc.GainErrors(source=heard, gains=np.where(np.arange(16) == 5, 10 ** (2 / 20), 1))
+    ...     return ac.PowerSpectra(source=recorded, block_size=128, window='Hanning', overlap='50%')
+    >>> takes = [take(1, (0.5, 0.1, 1)), take(2, (-0.4, 0.3, 1)), take(3, (0, -0.5, 1))]
+    >>> grid = ac.RectGrid(x_min=-0.6, x_max=0.6, y_min=-0.6, y_max=0.6, z=1, increment=0.1)
+    >>> steer = ac.SteeringVector(grid=grid, mics=mics)
+    >>> calibrated = sc.SelfCalibratedSpectra(freq_data=takes, steer=steer, reference_channels=[0])
+    >>> calibrated.calibration.reliable
+    True
+    >>> print(f'{20 * np.log10(abs(calibrated.calibration.gains[16, 5])):.1f} dB')  # bin 16 is at 2 kHz
+    2.0 dB
+    >>> beamformer = ac.BeamformerBase(freq_data=calibrated, steer=calibrated.calibrated_steer)
     """
 
-    #: The spectra as recorded. Their `indices` are the bins to solve. A list of recordings with different scenes gives
-    #: one joint calibration, and `csm` is then the first one's.
+    #: The spectra as recorded: any `acoular.PowerSpectra`, whose `indices` are the bins to solve. A list of takes, with
+    #: the sources in other places in each, gives one joint calibration. `csm` is then the first take's.
     freq_data = Union(None, Instance(ac.PowerSpectra), CList(Instance(ac.PowerSpectra)))
 
-    #: The geometry, the environment, and the grid on which to look for sources. They need not lie on its points.
+    #: Any `acoular.SteeringVector`: the geometry, the environment, and the grid on which to look for sources. They need
+    #: not lie on its points.
     steer = Instance(ac.SteeringVector)
 
-    #: The method and its settings.
+    #: The method and its settings. By default `CovarianceFit`.
     estimator = Instance(Estimator, allow_none=False)  # type: ignore[call-overload]
 
     #: Sources in each recording, the known ones included. None finds their number from the data.
@@ -55,14 +97,14 @@ class SelfCalibratedSpectra(SpectraWrapper):
     #: Positions in the CSM of channels whose gain is known to be 1. If empty, the channels average to 0 dB and 0°.
     reference_channels = CList(Int)
 
-    #: Positions (3, K) of calibrator sources, or directions for a direction grid. For several recordings, one array
-    #: for all, or a list with an array or None for each.
+    #: Positions (3, K) of K calibrator sources in metres, or their directions for a `DirectionGrid`. For several takes,
+    #: one array for all, or a list with an array or None for each.
     known_sources = Union(None, Instance(np.ndarray), Instance(list), Instance(tuple))
 
     #: Show progress bars, if on a terminal.
     progress = Bool(False)
 
-    #: The `Calibration`. (read-only)
+    #: The `Calibration`: gains, error bars, verdict and refined geometry. (read-only)
     calibration = Property()
 
     #: A copy of `steer` with the refined positions, axes and speed of sound, for the beamformer. Masked microphones
@@ -76,13 +118,15 @@ class SelfCalibratedSpectra(SpectraWrapper):
     def without_bad_channels(self) -> tuple[ac.PowerSpectra, ac.SteeringVector]:
         """Return these spectra and `calibrated_steer`, both without the calibration's bad channels.
 
-        Give the two to any frequency-domain beamformer. Nothing else is masked, and nothing is solved again. After a
-        change of the inputs, a beamformer that has both gets the new calibration, with its bad channels left out.
+        Nothing is solved again, and your own objects keep their masks. After a change of the inputs, a beamformer that
+        has both results gets the new calibration, with its bad channels left out.
 
-        Examples
-        --------
-        >>> freq_data, steer = calibrated.without_bad_channels()
-        >>> beamformer = acoular.BeamformerBase(freq_data=freq_data, steer=steer)
+        Returns
+        -------
+        freq_data : acoular.PowerSpectra
+            The corrected spectra of the usable channels, for any frequency-domain beamformer.
+        steer : acoular.SteeringVector
+            The refined geometry, with masked and bad channels in ``mics.invalid_channels``.
         """
         return usable_pair(self)
 
@@ -171,8 +215,30 @@ class SelfCalibratedSpectra(SpectraWrapper):
 class CalibratedSpectra(SpectraWrapper):
     """Cross-spectra corrected by a stored calibration, which may have another block size or sample rate.
 
-    The recording may mask more channels than the calibration did. A beamformer whose geometry is neither the stated
-    nor the refined one is refused. `export_geometry_xml` writes the refined one.
+    It corrects the gains, and moves no microphone: `export_geometry_xml` writes the refined geometry. The recording may
+    mask more channels than the calibration did, but not fewer. In the shapes below, F counts the frequency bins and Q
+    the channels that are not masked.
+
+    Raises
+    ------
+    ValueError
+        If the channel count, `mics` or the beamformer's geometry belongs to another array.
+
+    Warns
+    -----
+    SelfCalWarning
+        If the calibration is unreliable, if one of its bad channels is in use, and outside its band of solved bins.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[0, 8000], gains=[1, 2j])
+    >>> raw = ac.PowerSpectraImport(csm=np.array([[[1, -2j], [2j, 4]]]), frequencies=np.array([1000.0]))
+    >>> sc.CalibratedSpectra(freq_data=raw, calibration=known).csm[0].real.round(6)
+    array([[1., 1.],
+           [1., 1.]])
     """
 
     #: The spectra as recorded.
@@ -187,7 +253,17 @@ class CalibratedSpectra(SpectraWrapper):
     def without_bad_channels(self, steer: ac.SteeringVector) -> tuple[ac.PowerSpectra, ac.SteeringVector]:
         """Return these spectra and a copy of `steer`, both without the calibration's bad channels.
 
-        `steer` has the same channels as `freq_data`. Its positions are kept, whether stated or refined.
+        Parameters
+        ----------
+        steer
+            Has the same channels as `freq_data`. Its positions are kept, whether stated or refined.
+
+        Returns
+        -------
+        freq_data : acoular.PowerSpectra
+            The corrected spectra of the usable channels. They follow later changes of the inputs.
+        steer : acoular.SteeringVector
+            The copy, with masked and bad channels in ``mics.invalid_channels``.
         """
         return usable_pair(self, steer)
 

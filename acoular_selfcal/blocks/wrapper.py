@@ -36,40 +36,75 @@ def _forwarded(name: str, *, settable: bool = False) -> Any:
 class SpectraWrapper(ContentDigest, ac.PowerSpectra):
     """The cross-spectra of `freq_data`, divided by gains that a subclass supplies."""
 
-    #: These are the traits of `freq_data`. Setting them here sets them there.
+    #: The index of the first bin in use. This and the next six traits belong to `freq_data`, and are set there.
     ind_low = _forwarded('ind_low', settable=True)
+
+    #: The index after the last bin in use.
     ind_high = _forwarded('ind_high', settable=True)
+
+    #: The band in use, (low, high) in Hz.
     freq_range = _forwarded('freq_range', settable=True)
+
+    #: Samples in a block of the FFT.
     block_size = _forwarded('block_size', settable=True)
+
+    #: The window of the FFT.
     window = _forwarded('window', settable=True)
+
+    #: The overlap of the blocks.
     overlap = _forwarded('overlap', settable=True)
+
+    #: The floating-point type of the CSM.
     precision = _forwarded('precision', settable=True)
 
-    #: Those of `freq_data`. (read-only)
+    #: The samples behind `freq_data`. (read-only)
     source = _forwarded('source')
+
+    #: Their rate in Hz. (read-only)
     sample_freq = _forwarded('sample_freq')
+
+    #: The indices of the bins in use. (read-only)
     indices = _forwarded('indices')
+
+    #: The number of averaged blocks. (read-only)
     num_blocks = _forwarded('num_blocks')
+
+    #: The name of `freq_data` in Acoular's file cache. (read-only)
     basename = _forwarded('basename')
 
-    #: The number of channels. (read-only)
+    #: The number of channels, Q. (read-only)
     num_channels = Property()
 
-    #: The corrected CSM, ``raw[f, i, j] / (gains[f, i] * conj(gains[f, j]))``. (read-only)
+    #: The corrected CSM (F, Q, Q) in the unit of the raw one, such as Pa²: ``raw[f, i, j] / (gains[f, i] *
+    #: conj(gains[f, j]))``. (read-only)
     csm = Property()
 
-    #: Its eigenvalues in rising order, and its eigenvectors. (read-only)
+    #: Its eigenvalues in rising order, (F, Q). (read-only)
     eigvals = Property()
+
+    #: Its eigenvectors as columns, (F, Q, Q). (read-only)
     eigvecs = Property()
 
     _evd = Property()
 
     def fftfreq(self) -> Array:
-        """Return the frequencies of all bins in Hz."""
+        """Return the frequencies of all bins.
+
+        Returns
+        -------
+        numpy.ndarray
+            (F), in Hz.
+        """
         return checked_frequencies(self._recordings()[0])
 
     def calc_csm(self) -> Array:
-        """Return the corrected CSM as a new array."""
+        """Compute the corrected CSM anew.
+
+        Returns
+        -------
+        numpy.ndarray
+            (F, Q, Q), complex, in the unit of the raw CSM.
+        """
         gains = self._gains()
         return corrected_csm(self._checked_csm(0), gains)
 

@@ -25,11 +25,13 @@ class Comparison:
     compared: Array
     #: Whether the change in any octave exceeds what the error bars allow, (Q).
     significant: Array
-    #: The mean change over frequency, (Q).
+    #: The mean change of level over frequency in dB, (Q).
     level_db: Array
+    #: The mean change of phase over frequency in degrees, (Q).
     phase_deg: Array
-    #: The later gain over the earlier one (F, Q), in the bins (F) that both calibrations cover.
+    #: The bins that both calibrations cover, in Hz, (F).
     frequencies: Array
+    #: The later gain over the earlier one, (F, Q).
     change: Array
     #: Positions of the channels that only the later calibration names as bad.
     newly_bad: list[int]
@@ -50,16 +52,38 @@ def compare_calibrations(
 ) -> Comparison:
     """Find the channels that drifted significantly between two calibrations of one array.
 
-    A change that all channels share cannot be seen, so the majority counts as unchanged.
+    A channel is named if its level or phase, in any octave, moved by more than both error bars allow. The test allows
+    for errors that are fully correlated over frequency. A change that all channels share cannot be seen, so the
+    majority counts as unchanged.
 
     Parameters
     ----------
     before, after
-        They may differ in block size, sample rate, masks and reference channels.
+        The two calibrations. They may differ in block size, sample rate, masks and reference channels.
     false_alarm
         The greatest chance of naming any channel of an unchanged array, if the error bars are right.
     min_db, min_deg
-        Smaller changes are never named, however certain.
+        Changes below these, in dB and degrees, are never named, however certain.
+
+    Returns
+    -------
+    Comparison
+        The change of each of the Q channels of `after`, and which are significant.
+
+    Warns
+    -----
+    SelfCalWarning
+        If either calibration is unreliable, if half of the channels or more have changed, or if channels seem to have
+        drifted while only one calibration refined the positions or axes.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> monday = sc.Calibration(frequencies=[500, 1000], gains=[1, 1, 1, 1, 1])
+    >>> friday = sc.Calibration(frequencies=[500, 1000], gains=[1, 1, 1.12, 1, 1])
+    >>> comparison = sc.compare_calibrations(monday, friday)
+    >>> print(comparison.drifted, f'{comparison.level_db[2]:+.1f} dB')
+    [2] +1.0 dB
     """
     if not 0 < false_alarm < 1 or not (min_db >= 0 and min_deg >= 0):
         raise ValueError('false_alarm must lie between 0 and 1, and min_db and min_deg must not be negative.')

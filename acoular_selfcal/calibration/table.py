@@ -56,72 +56,110 @@ _ARRAYS: dict[str, tuple[type, str, float]] = {
 class Calibration:
     """Complex gains of Q channels in F bins, with what is known of their quality. It cannot be changed.
 
-    Known gains need two fields only: ``Calibration(frequencies=f, gains=g)``, where a single row of gains stands for
-    all bins. Such gains count as exact and reliable, with an unknown geometry.
+    Recorded = gain × true, so a late channel has a negative phase. Channels are positions in the CSM, counted from 0.
+    In the shapes below, N counts the sources, D the grid's points and B the stored maps.
+
+    Gains that are known from elsewhere need two fields only, and a single row of gains stands for all bins. Such gains
+    count as exact and reliable, with an unknown geometry.
+
+    Notes
+    -----
+    ``dataclasses.replace(calibration, ...)`` gives a changed copy, checked like any other. If you keep only some
+    channels or sources, their refined positions and axes, ranges and findings follow. Other `mic_positions` drop the
+    refined positions and axes, unless you give new ones too. Other `mic_axes` drop the refined axes alone.
+
+    `reasons`, `notes`, `bad_channels` and `bad_reasons` are views of `findings`. The constructor and ``replace`` take
+    either form, and the other follows. Where both are given, the view counts. A text without a finding gets the code
+    'unspecified'. A reason among given `findings` sets `reliable` to False; with ``reasons=``, set it yourself.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> sc.Calibration(frequencies=[0, 24000], gains=[1.0, 0.9, -1.1]).save('known.h5')
+    >>> known = sc.Calibration.load('known.h5')
+    >>> known
+    <Calibration of 3 channels in 2 bins, 0 to 24000 Hz, bad channels [], reliable>
+    >>> known.gains.shape
+    (2, 3)
     """
 
-    #: In Hz, (F).
+    #: The bins in Hz, (F).
     frequencies: Array
     #: Recorded = gain × true. Finite and nonzero, (F, Q).
     gains: Array
-    #: Standard error of each gain's level and phase, (F, Q).
+    #: The standard error of each gain's level in dB, (F, Q).
     std_db: Array = _DEFAULT
+    #: The standard error of each gain's phase in degrees, (F, Q).
     std_deg: Array = _DEFAULT
-    #: False where the bin itself gave no information, (F).
+    #: False where the bin itself gave no information, and its gains are filled in from other bins, (F).
     solved: Array = _DEFAULT
-    #: All that was found, each with a stable code: the reasons, then the bad channels, then the notes. A reason
-    #: given here makes the calibration unreliable. The next fields hold the same texts, and may be given in its place.
+    #: Each `Finding`: first the reasons for doubt, then the bad channels, then the notes.
     findings: tuple[Finding, ...] = _DEFAULT
-    #: Channels that no gain can repair, and the reason for each.
+    #: Positions in the CSM of the channels that no gain can repair.
     bad_channels: list[int] = _DEFAULT
+    #: The reason for each bad channel, by its position.
     bad_reasons: Mapping[int, str] = _DEFAULT
-    #: False when the result is in doubt, and why.
+    #: False if the result is in doubt. It then corrects nothing, or only the levels.
     reliable: bool = True
+    #: Why it is in doubt, as sentences. The first names the cause.
     reasons: tuple[str, ...] = _DEFAULT
     #: What else to know, such as a choice that the data left open.
     notes: tuple[str, ...] = _DEFAULT
-    #: How late each channel is, in seconds, (Q).
+    #: How late each channel is, in seconds, (Q). `gains` includes it.
     delays: Array = _DEFAULT
-    #: +1, or -1 for an inverted channel, (Q).
+    #: +1, or -1 for an inverted channel, (Q). `gains` includes it.
     polarity: Array = _DEFAULT
-    #: Positions, or unit directions if `far_field`, (3, N); powers (F, N); the recording each one plays in (N).
+    #: The sources' positions in metres, or unit directions if `far_field`, (3, N).
     source_positions: Array = _DEFAULT
+    #: Their powers in the CSM's unit, (F, N).
     source_powers: Array = _DEFAULT
+    #: The take in which each one plays, counted from 0, (N).
     source_takes: Array = _DEFAULT
     #: Each source's distance from the array's centre in metres, infinite for a plane wave, (N).
     source_ranges: Array = _DEFAULT
-    #: Sensor noise before the gains, (F, Q).
+    #: Sensor noise before the gains, in the CSM's unit, (F, Q).
     noise_powers: Array = _DEFAULT
-    #: Share of the cross-spectra that the sources leave unexplained, from 0 to 1, per bin (F) and per channel (Q).
+    #: The share of the cross-spectra that the sources leave unexplained without the gains, from 0 to 1, (F).
     misfit_before: Array = _DEFAULT
+    #: The same with the gains, (F).
     misfit_after: Array = _DEFAULT
+    #: That share for each channel without the gains, (Q).
     channel_misfit_before: Array = _DEFAULT
+    #: The same with the gains, (Q).
     channel_misfit_after: Array = _DEFAULT
-    #: Each channel's stated position in metres, and velocity axis (zero for a microphone), (3, Q). Zero if unknown.
+    #: Each channel's stated position in metres, (3, Q). Zero if unknown.
     mic_positions: Array = _DEFAULT
+    #: The stated velocity axes with their sign and unit, (3, Q). Zero for a pressure channel.
     mic_axes: Array = _DEFAULT
-    #: The positions that fit the data, and their standard errors in metres, (3, Q). An error of 0 means held as
-    #: stated. Along an axis of which the data say nothing, the position is the stated one and the error its tolerance.
+    #: The positions that fit the data, and that the gains belong to, in metres, (3, Q).
     refined_positions: Array = _DEFAULT
+    #: Their standard errors in metres, (3, Q). 0 means held as stated. Along an axis of which the data say nothing, the
+    #: position is the stated one and the error is the assumed tolerance.
     position_std: Array = _DEFAULT
-    #: The velocity axes that fit the data, with the sign and unit of `mic_axes`, (3, Q), and the standard error of each
-    #: one's direction in degrees, (Q). An error of 0 means held as stated. A rotation of everything stays as stated.
+    #: The velocity axes that fit the data, each as long as the stated one, (3, Q). A rotation of the whole array stays
+    #: as stated.
     refined_axes: Array = _DEFAULT
+    #: The standard error of each axis's direction in degrees, (Q). 0 means held as stated.
     axis_std_deg: Array = _DEFAULT
-    #: The speed of sound that goes with them in m/s, or None if unknown, and its standard error: 0 if held as stated.
+    #: The speed of sound that goes with `refined_positions` in m/s, or None if unknown.
     speed_of_sound: float | None = None
+    #: Its standard error in m/s. 0 means held as stated.
     speed_of_sound_std: float = 0.0
     #: Each channel's number before any masking, as `invalid_channels` expects it, (Q).
     channel_numbers: Array = _DEFAULT
-    #: Of the recording, in Hz. None for an imported CSM.
+    #: The recording's sample rate in Hz. None for an imported CSM.
     sample_freq: float | None = None
-    #: The search grid (3, D), its shape, and whether it holds directions.
+    #: The search grid in metres, or as unit directions, (3, D).
     grid: Array = _DEFAULT
+    #: The shape of a map on that grid.
     grid_shape: tuple[int, ...] = _DEFAULT
+    #: Whether the grid holds directions.
     far_field: bool = False
-    #: Delay-and-sum maps (B, D) of the first recording at a few frequencies (B).
+    #: The frequencies of the stored maps in Hz, (B).
     map_frequencies: Array = _DEFAULT
+    #: Delay-and-sum maps of the first take as recorded, in the CSM's unit, (B, D).
     maps_before: Array = _DEFAULT
+    #: The same maps after the correction, (B, D).
     maps_after: Array = _DEFAULT
     #: The estimator's own results, each with the bins along its first axis.
     diagnostics: Mapping[str, Array] = _DEFAULT
@@ -161,12 +199,34 @@ class Calibration:
         return _stated_speed(self.settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an HDF5 file. An existing file is replaced only once the new one is complete."""
+        """Write the calibration as an HDF5 file.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing one is replaced only once the new one is complete.
+        """
         write_fields(path, self._fields())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a file that `save` wrote. A damaged, foreign or newer one raises a ValueError."""
+        """Read a calibration from its file.
+
+        Parameters
+        ----------
+        path
+            A file that `save` or the command line wrote, in this release or an earlier one.
+
+        Returns
+        -------
+        Calibration
+            With all fields as they were saved.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, of another kind, or of a newer format.
+        """
         stored = read_fields(path, [field.name for field in fields(cls)])
         try:
             return cls(**stored)

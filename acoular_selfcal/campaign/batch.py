@@ -32,11 +32,11 @@ _ONE_AT_A_TIME = threading.Lock()
 class Campaign:
     """The result of `calibrate_campaign`. The same three tables are in its folder as CSV files."""
 
-    #: One for each recording, in the given order.
+    #: An `Entry` for each recording, in the given order.
     entries: list[Entry]
-    #: One for each channel of each reliable recording.
+    #: A `Change` for each channel of each reliable recording.
     changes: list[Change]
-    #: One for each channel. Empty if no recording is reliable.
+    #: A `ChannelDrift` for each channel. Empty if no recording is reliable.
     drift: list[ChannelDrift]
     #: The calibration file against which changes are measured.
     baseline: Path | None
@@ -65,11 +65,12 @@ def calibrate_campaign(
     folder
         Receives ``NAME.cal.h5`` for each recording, and the tables.
     steer
-        The array, environment and grid. The geometry's `invalid_channels` mask the recordings too.
+        The array, environment and grid. The geometry's `invalid_channels` mask the recordings too. A flow that a
+        recording states is used if ``steer.env`` is a plain `acoular.Environment`.
     baseline
         The calibration file to compare with. By default that of the first reliable recording.
     n_jobs
-        Processes, as in joblib.
+        Processes, as in joblib: -1 is one for each core.
     scheduler
         The address of a Dask scheduler, whose workers then do the work. They need this package, and must see the
         recordings under the same paths.
@@ -78,10 +79,50 @@ def calibrate_campaign(
     progress
         Show a progress bar on a terminal.
     **settings
-        `estimator`, `reference_channels`, `known_sources` and `num_sources` as in `SelfCalibratedSpectra`;
-        `sample_freq`, `dataset`, `channel_axis`, `channels`, `start` and `stop` as in `read_recording`; `takes` as
-        (start, stop) pairs in seconds; `band` as (low, high) in Hz; `block_size`; `keep_speed_of_sound`;
-        `level_factors` and `channel_names`, with one entry for each channel before masking.
+        Any of these.
+
+        estimator, reference_channels, known_sources, num_sources
+            As in `SelfCalibratedSpectra`.
+        sample_freq, dataset, channel_axis, channels, start, stop
+            As in `read_recording`.
+        takes
+            Pairs (start, stop) in seconds. Each recording is cut into these takes.
+        band, block_size
+            The band to solve, (low, high) in Hz, and the samples in a block of the FFT. By default all bins of 1024.
+        keep_speed_of_sound
+            True keeps ``steer.env.c`` against a speed that a recording states. By default it is kept unless it is
+            343 m/s.
+        level_factors, channel_names
+            A level calibration to apply first, and names for the tables: one for each channel before masking.
+
+    Returns
+    -------
+    Campaign
+        The rows of the three tables, and the baseline's file.
+
+    Warns
+    -----
+    SelfCalWarning
+        With the number of failed and unreliable recordings, if there are any.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.read_geometry('minidsp_uma-16')
+    >>> signal = ac.WNoiseGenerator(sample_freq=16000, num_samples=16000)
+    >>> sound = next(sc.VectorSensorSource(signal=signal, mics=mics, loc=(0.3, 0.2, 1)).result(16000))
+    >>> rng = np.random.default_rng(0)
+    >>> gains = rng.uniform(0.8, 1.2, 16)
+    >>> np.save('run1.npy', gains * (sound + rng.normal(0, 0.05, sound.shape)))
+    >>> gains[3] *= 1.2  # channel 3 drifts
+    >>> np.save('run2.npy', gains * (sound + rng.normal(0, 0.05, sound.shape)))
+    >>> grid = ac.RectGrid(x_min=-0.6, x_max=0.6, y_min=-0.6, y_max=0.6, z=1, increment=0.1)
+    >>> steer = ac.SteeringVector(grid=grid, mics=mics)
+    >>> campaign = sc.calibrate_campaign('run*.npy', 'results', steer=steer, sample_freq=16000, block_size=128)
+    >>> [row.channel for row in campaign.drift if row.times_drifted]
+    [3]
     """
     recipe, folder = Recipe(steer=steer, **settings), Path(folder)
     paths = list_recordings(recordings)

@@ -14,14 +14,17 @@ from ..io.text import spreadsheet_text
 class Entry:
     """What became of one recording."""
 
+    #: The recording's file.
     recording: Path
+    #: 'good', 'unreliable' or 'failed'.
     status: Literal['good', 'unreliable', 'failed']
-    #: None if it failed.
+    #: The calibration's file. None if it failed.
     calibration_file: Path | None = None
     #: Whether the calibration stems from an earlier run.
     resumed: bool = False
-    #: Channels have their numbers in the recording.
+    #: The channels that no gain repairs, by their numbers in the recording.
     bad_channels: tuple[int, ...] = ()
+    #: The channels that changed significantly against the baseline, numbered alike.
     drifted_channels: tuple[int, ...] = ()
     #: Why it failed, why it is unreliable, or why its comparison is doubtful.
     message: str = ''
@@ -33,11 +36,17 @@ class Entry:
 class Change:
     """One channel in one reliable recording, against the baseline."""
 
+    #: The recording's file.
     recording: Path
+    #: The channel's number in the recording.
     channel: int
+    #: The mean change of level over frequency, in dB. NaN for a bad channel.
     level_change_db: float
+    #: The same for the phase, in degrees.
     phase_change_deg: float
+    #: Whether the change exceeds what the error bars allow.
     significant: bool
+    #: Whether the channel is bad in this recording.
     bad: bool
 
 
@@ -45,13 +54,17 @@ class Change:
 class ChannelDrift:
     """One channel over all reliable recordings, against the baseline."""
 
+    #: The channel's number in the recording.
     channel: int
+    #: Its name, if the geometry or `channel_names` gives one.
     name: str
-    #: With their signs. NaN if the channel could never be compared.
+    #: In dB, with its sign. NaN if the channel could never be compared.
     largest_level_change_db: float
+    #: The same for the phase, in degrees.
     largest_phase_change_deg: float
-    #: In how many recordings it had changed significantly, and in which one first.
+    #: In how many recordings it had changed significantly.
     times_drifted: int
+    #: The first of those, or None.
     first_drifted_in: Path | None
     #: In how many recordings no gain could repair it.
     times_bad: int

@@ -22,10 +22,11 @@ _EPILOG = """\
 Start with "acoular-selfcal demo". "acoular-selfcal COMMAND --help" explains each command.
 
 exit codes:
-  0  done, and the result is good
-  1  failed
-  2  the command line is wrong
-  3  done, but the result is unreliable
+    0  done, and the result is good
+    1  failed
+    2  the command line is wrong
+    3  done, but the result is unreliable
+  130  interrupted
 """
 
 

@@ -29,7 +29,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         '--frequency',
         type=values.positive,
         metavar='HZ',
-        help='(default: where neighbouring sensors are half a wavelength apart)',
+        help='the frequency to check (default: where neighbouring sensors are half a wavelength apart)',
     )
     add_scene(parser)
     parser.set_defaults(run=run)

@@ -1,4 +1,4 @@
-"""``demo``: simulate a miscalibrated array, calibrate it from the file, and show what that changes."""
+"""``demo``: simulate a faulty array in a room, calibrate it from a moved loudspeaker, and show what that changes."""
 
 import argparse
 from dataclasses import replace
@@ -20,21 +20,26 @@ from ..io.geometry import locate_file, read_geometry
 from ..io.recordings import read_recording
 from ..io.writers import write_recording
 from ..report import plot_maps, write_report
-from .outcome import Outcome, check_output, judged, table
+from .demo_scene import REVERBERATION_TIME, SAMPLE_FREQ, SPEED_OF_SOUND, ChannelErrors, record
+from .outcome import Outcome, check_output, judged, paragraph, table
 
 _ARRAY = 'tub_vogel64'
-_SAMPLE_FREQ, _NUM_SAMPLES, _SPEED_OF_SOUND = 51200, 102400, 343.0
+#: The measurement: three sources at once, in a plane at this distance. In metres, and in pascals at one metre.
 _DISTANCE = 1.2
-_SOURCES = np.array([[-0.27, 0.31, 0.04], [-0.14, -0.21, 0.33], [_DISTANCE] * 3])
-#: In pascals, at one metre; and that of the sensors' own noise.
-_SOURCE_RMS, _NOISE_RMS = (1.0, 0.6, 0.35), 0.25
-_SCORED_BAND, _MAP_FREQUENCY = (500, 16000), 2500
+_SOURCES, _SOURCE_RMS = np.array([[-0.27, 0.31, 0.04], [-0.14, -0.21, 0.33], [_DISTANCE] * 3]), np.array([1, 0.6, 0.35])
+#: The calibration: where the loudspeaker stands in each take, in metres.
+_PLACES = np.array(
+    [[-0.7, 0.1, 0.8, 0.7, -0.1, -0.8], [0.4, 0.5, 0.3, -0.4, -0.1, -0.4], [1.0, 1.3, 0.9, 1.1, 1.2, 0.9]]
+)
+_MEASUREMENT_SECONDS, _TAKE_SECONDS = 3, 1.5
+_BLOCK_SIZE, _SCORED_BAND, _MAP_FREQUENCY = 256, (500, 7000), 2500
 _FILES = {
     'recording': 'selfcal_demo.h5',
     'geometry': 'selfcal_demo_mics.xml',
     'calibration': 'selfcal_demo_cal.h5',
     'report': 'selfcal_demo_report.html',
     'picture': 'selfcal_demo.png',
+    **{f'take_{number}': f'selfcal_demo_take{number}.h5' for number in range(1, _PLACES.shape[1] + 1)},
 }
 
 
@@ -42,9 +47,10 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     """Add the command."""
     parser = commands.add_parser(
         'demo',
-        help='simulate a miscalibrated array, and calibrate it',
-        description='Simulate a recording of 64 microphones with errors of level, phase and delay, calibrate from\n'
-        'that file, print the true error before and after, and draw the maps. It downloads nothing.',
+        help='simulate a faulty array in a room, and calibrate it',
+        description='Simulate 64 microphones in a room, with errors of level, phase and delay, and one dead channel.\n'
+        'Calibrate them from six takes of a moved loudspeaker, print the true error before and after,\n'
+        'and draw the maps of a measurement of three sources. It downloads nothing.',
     )
     parser.add_argument('--folder', type=Path, default=Path(), help='where to write (default: the current folder)')
     parser.add_argument('--seed', type=int, default=0, help='of the random errors and signals (default: 0)')
@@ -57,36 +63,61 @@ def run(arguments: argparse.Namespace) -> Outcome:
     """Run the command."""
     rng = np.random.default_rng(abs(arguments.seed))
     files = _claim_files(arguments.folder, arguments.force)
+    takes = [path for role, path in files.items() if role.startswith('take')]
     mics = read_geometry(files['geometry'])
-    errors = _ChannelErrors(mics.num_mics, rng)
-    samples = _record(mics.pos, errors, rng)
-    write_recording([samples], samples.shape, _SAMPLE_FREQ, files['recording'])
+    errors = ChannelErrors(mics.num_mics, rng)
+    for path, place in zip(takes, _PLACES.T, strict=True):
+        _write(record(mics.pos, place[:, None], np.ones(1), _TAKE_SECONDS, errors, rng), path)
+    _write(record(mics.pos, _SOURCES, _SOURCE_RMS, _MEASUREMENT_SECONDS, errors, rng), files['recording'])
 
-    steer = steering_vector(mics, point_grid(mics, _DISTANCE), _SPEED_OF_SOUND)
-    calibration = Recipe(steer=steer).calibrate([files['recording']], progress=True)
+    steer = steering_vector(mics, point_grid(mics, _DISTANCE), SPEED_OF_SOUND)
+    calibration = Recipe(steer=steer, block_size=_BLOCK_SIZE).calibrate(takes, progress=True)
     calibration.save(files['calibration'])
     write_report(files['calibration'], files['report'], title='Array self-calibration: demo', progress=True)
     _draw_maps(files['recording'], mics, calibration, files['picture'])
 
-    scored = (_SCORED_BAND[0] <= calibration.frequencies) & (calibration.frequencies <= _SCORED_BAND[1])
-    truth = errors.gains(calibration.frequencies[scored])
-    scores = {'before': _rms_error(truth), 'after': _rms_error(truth / calibration.gains[scored])}
+    scores = _true_errors(calibration, errors)
+    data = {
+        'reliable': calibration.reliable,
+        'true_error': scores,
+        'files': files,
+        'bad_channels': calibration.bad_channels,
+    }
+    return Outcome(_describe(calibration, errors, scores, files), data, judged(calibration))
+
+
+def _describe(
+    calibration: Calibration, errors: ChannelErrors, scores: dict[str, dict[str, float]], files: dict[str, Path]
+) -> str:
+    pattern = files['take_1'].with_name(_FILES['take_1'].replace('1', '*'))
+    written = {'takes': pattern} | {role: path for role, path in files.items() if not role.startswith('take')}
     rows = [[stage, f'{score["level_db"]:.3f} dB', f'{score["phase_deg"]:.2f}°'] for stage, score in scores.items()]
+    scene = (
+        f'Simulated {len(errors.delays)} miscalibrated microphones in a room that reverberates for about '
+        f'{REVERBERATION_TIME} s. Channel {errors.dead} is dead. A loudspeaker played {_TAKE_SECONDS} s of noise in '
+        f'each of {_PLACES.shape[1]} places, and the calibration was told neither the signal nor the places.'
+    )
     lines = [
-        f'Simulated {_NUM_SAMPLES / _SAMPLE_FREQ:g} s of {_SOURCES.shape[1]} noise sources, {_DISTANCE} m from '
-        f'{mics.num_mics} miscalibrated microphones, and calibrated from the recording alone.',
-        verdict(calibration),
+        paragraph(scene),
         '',
-        f'True error, RMS over the channels from {_SCORED_BAND[0]} to {_SCORED_BAND[1]} Hz:',
+        verdict(calibration),
+        *(paragraph(text, f'  - Channel {channel}: ') for channel, text in calibration.bad_reasons.items()),
+        '',
+        f'True error, RMS over the working channels from {_SCORED_BAND[0]} to {_SCORED_BAND[1]} Hz:',
         table(['', 'level', 'phase'], rows, left=[0]),
         '',
-        table(['Wrote', ''], files.items(), left=[0, 1]).lstrip(),
+        table(['Wrote', ''], written.items(), left=[0, 1]).lstrip(),
+        f'The recording is a measurement of {_SOURCES.shape[1]} sources in that room, and the picture shows its maps.',
         '',
-        'To repeat it, or to start on your own files:',
-        f'  acoular-selfcal estimate {files["recording"]} --mics {files["geometry"]} --distance {_DISTANCE} -o cal.h5',
+        'To repeat the calibration, or to start on your own files:',
+        f'  acoular-selfcal estimate {pattern} --mics {files["geometry"]} --distance {_DISTANCE} '
+        f'--block-size {_BLOCK_SIZE} -o cal.h5',
     ]
-    data = {'reliable': calibration.reliable, 'true_error': scores, 'files': files}
-    return Outcome('\n'.join(lines), data, judged(calibration))
+    return '\n'.join(lines)
+
+
+def _write(samples: Array, path: Path) -> None:
+    write_recording([samples], samples.shape, SAMPLE_FREQ, path)
 
 
 def _claim_files(folder: Path, force: bool) -> dict[str, Path]:
@@ -102,28 +133,11 @@ def _claim_files(folder: Path, force: bool) -> dict[str, Path]:
     return files
 
 
-class _ChannelErrors:
-    """Up to 3 dB, 60° and 40 µs per channel, a gentle ripple over frequency, and three inverted channels."""
-
-    def __init__(self, count: int, rng: np.random.Generator) -> None:
-        self.offsets = 10 ** (rng.uniform(-3, 3, count) / 20) * np.exp(1j * np.radians(rng.uniform(-60, 60, count)))
-        self.offsets[rng.choice(count, 3, replace=False)] *= -1
-        self.delays = rng.uniform(-40e-6, 40e-6, count)
-        self.ripples = 0.03 * (rng.normal(size=(3, count)) + 1j * rng.normal(size=(3, count)))
-
-    def gains(self, frequencies: Array) -> Array:
-        waves = np.cos(2 * np.pi * np.outer(frequencies / _SAMPLE_FREQ, [1, 2, 3]))
-        return self.offsets * np.exp(waves @ self.ripples - 2j * np.pi * np.outer(frequencies, self.delays))
-
-
-def _record(positions: Array, errors: _ChannelErrors, rng: np.random.Generator) -> Array:
-    frequencies = np.fft.rfftfreq(_NUM_SAMPLES, 1 / _SAMPLE_FREQ)
-    spectra = np.fft.rfft(rng.normal(0, _NOISE_RMS, (_NUM_SAMPLES, positions.shape[1])), axis=0)
-    for source, rms in zip(_SOURCES.T, _SOURCE_RMS, strict=True):
-        distances = np.linalg.norm(positions - source[:, None], axis=0)
-        paths = np.exp(-2j * np.pi * np.outer(frequencies, distances / _SPEED_OF_SOUND)) / distances
-        spectra += np.fft.rfft(rng.normal(0, rms, _NUM_SAMPLES))[:, None] * paths
-    return np.fft.irfft(spectra * errors.gains(frequencies), axis=0)
+def _true_errors(calibration: Calibration, errors: ChannelErrors) -> dict[str, dict[str, float]]:
+    scored = (_SCORED_BAND[0] <= calibration.frequencies) & (calibration.frequencies <= _SCORED_BAND[1])
+    truth = errors.gains(calibration.frequencies[scored])
+    stages = {'before': truth, 'after': truth / calibration.gains[scored]}
+    return {stage: _rms_error(np.delete(ratios, errors.dead, axis=1)) for stage, ratios in stages.items()}
 
 
 def _rms_error(ratios: Array) -> dict[str, float]:
@@ -141,11 +155,13 @@ def _draw_maps(recording: Path, mics: ac.MicGeom, calibration: Calibration, path
     from matplotlib.figure import Figure
 
     grid = ac.RectGrid(x_min=-0.6, x_max=0.6, y_min=-0.6, y_max=0.6, z=_DISTANCE, increment=0.0125)
-    steer = steering_vector(mics, grid, _SPEED_OF_SOUND)
-    raw = ac.PowerSpectra(source=read_recording(recording), window='Hanning', overlap='50%', cached=False)
+    steer = steering_vector(mics, grid, SPEED_OF_SOUND)
+    analysis = {'block_size': _BLOCK_SIZE, 'window': 'Hanning', 'overlap': '50%', 'cached': False}
+    raw = ac.PowerSpectra(source=read_recording(recording), **analysis)
+    corrected = CalibratedSpectra(freq_data=raw, calibration=calibration).without_bad_channels(steer)
     before, after = (
-        ac.BeamformerBase(freq_data=spectra, steer=steer, cached=False).synthetic(_MAP_FREQUENCY, 3).reshape(1, -1)
-        for spectra in (raw, CalibratedSpectra(freq_data=raw, calibration=calibration))
+        ac.BeamformerBase(freq_data=spectra, steer=steering, cached=False).synthetic(_MAP_FREQUENCY, 3).reshape(1, -1)
+        for spectra, steering in ((raw, steer), corrected)
     )
     mapped = replace(
         calibration,
@@ -156,7 +172,7 @@ def _draw_maps(recording: Path, mics: ac.MicGeom, calibration: Calibration, path
         maps_after=after,
     )
     figure = Figure(figsize=(10, 4.3), dpi=110, layout='constrained')
-    for ax in plot_maps(mapped, figure.subplots(1, 2), dynamic_range=15):
+    for ax in plot_maps(mapped, figure.subplots(1, 2), dynamic_range=22):
         ax.plot(*_SOURCES[:2], 'o', markersize=19, markerfacecolor='none', color='#00a0b0', label='true sources')
     ax.legend(loc='lower left', markerscale=0.6)
     with atomic_output(path) as temporary:

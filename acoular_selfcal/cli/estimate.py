@@ -41,7 +41,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     values.add_recordings(parser)
     values.add_output(parser, 'CAL.h5', 'the calibration file to write')
     parser.add_argument(
-        '--n-jobs', type=values.jobs, default=1, metavar='N', help='processes for the convex estimators; -1: all cores'
+        '--n-jobs',
+        type=values.jobs,
+        default=1,
+        metavar='N',
+        help='processes that share the bins, for coarray-sdp and element-space (default: 1); -1: all cores',
     )
     add_method(parser)
     parser.set_defaults(run=run)

@@ -27,18 +27,23 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     """Add the flags for the array, the sources, the method and the files."""
     add_scene(parser)
     group = parser.add_argument_group('method')
-    values.add_band(group, 'the frequencies to solve, in Hz (default: all)')
+    values.add_band(group, 'the frequencies to solve, in Hz, ends included, or else the nearest bin (default: all)')
     group.add_argument(
         '--block-size',
         type=int,
         choices=BLOCK_SIZES,
         default=1024,
         metavar='N',
-        help='of the FFT, a power of two from 128 (default: 1024); the window is Hann, with 50 %% overlap',
+        help='of the FFT, a power of two from 128 to 65536 (default: 1024); the window is Hann, with 50 %% overlap',
     )
-    group.add_argument('--calib', metavar='XML', help='an Acoular level calibration to apply first')
     group.add_argument(
-        '--num-sources', type=values.count, metavar='N', help='known ones included (default: found from the data)'
+        '--calib', metavar='XML', help='an Acoular level calibration to apply first; the gains are what remains'
+    )
+    group.add_argument(
+        '--num-sources',
+        type=values.count,
+        metavar='N',
+        help='sources in each take, known ones included; at most 200 (default: found from the data)',
     )
     group.add_argument(
         '--estimator',
@@ -46,9 +51,11 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         choices=_ESTIMATORS,
         default='covariance-fit',
         metavar='NAME',
-        help=f'{", ".join(_ESTIMATORS)} (default: the first)',
+        help=f'{", ".join(_ESTIMATORS)} (default: the first); the others solve bin by bin, so give a narrow --band',
     )
-    group.add_argument('--no-pooling', action='store_true', help='keep each bin its own gains (covariance-fit)')
+    group.add_argument(
+        '--no-pooling', action='store_true', help='do not smooth the gains over frequency (covariance-fit)'
+    )
     group.add_argument(
         '--direct-sound',
         action=argparse.BooleanOptionalAction,
@@ -59,7 +66,8 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         '--position-tolerance',
         type=values.non_negative,
         metavar='METRES',
-        help='standard deviation of the stated positions; 0 holds them (covariance-fit; default: found from the data)',
+        help='standard deviation of the stated positions along each axis; 0 holds them '
+        '(covariance-fit; default: found from the data)',
     )
     values.add_reading(parser).add_argument(
         '--take',

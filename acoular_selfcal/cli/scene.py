@@ -41,7 +41,7 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         '--mics',
         metavar='GEOMETRY',
         help='Acoular XML; a CSV, text or .xlsx table; a MATLAB, NumPy or AIAA file; or a name that Acoular ships, '
-        'such as tub_vogel64; required, except for a single vector sensor',
+        'such as tub_vogel64; it lists all channels, masked ones too; required, except for a single vector sensor',
     )
     values.add_geometry_reading(array)
     array.add_argument(
@@ -50,7 +50,9 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         help='the microphones sit on a hard sphere, whose centre and radius follow from their positions',
     )
     values.add_channels(array, '--invalid-channels', 'channels to mask')
-    values.add_channels(array, '--reference-channels', 'channels known to be right (default: the mean of all is)')
+    values.add_channels(
+        array, '--reference-channels', 'channels known to be right (default: all average to 0 dB and 0 deg)'
+    )
 
     vector = parser.add_argument_group('vector sensors', 'An XML file from VectorSensorGeom needs none of these.')
     vector.add_argument(
@@ -59,7 +61,7 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         metavar='COMPONENTS',
         help='put a vector sensor at each position: its channels in order, such as pxy or pxyz, or ambix or fuma',
     )
-    vector.add_argument('--orientation', type=values.number, metavar='DEG', help='how far they are turned about z')
+    vector.add_argument('--orientation', type=values.number, metavar='DEG', help='their turn about z (default: 0)')
     vector.add_argument(
         '--channel-order', choices=('sensor', 'component'), help='p0 x0 y0 p1 ... (default), or p0 p1 ... x0 x1 ...'
     )
@@ -75,7 +77,7 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         '--distance',
         type=values.nonzero,
         metavar='Z',
-        help="the sources are near a plane Z metres from the array's centre "
+        help="the sources are near a plane Z metres from the array's centre; a negative Z is the other side "
         '(default: they are sought by direction, and their range is found from the data)',
     )
     sources.add_argument(
@@ -83,7 +85,7 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         nargs=4,
         type=values.number,
         metavar=('XMIN', 'XMAX', 'YMIN', 'YMAX'),
-        help='limits of the grid in metres, with --distance',
+        help='limits in metres of a grid across z, with --distance',
     )
     for flag, origin in (('--azimuth', 'from +x towards +y'), ('--elevation', 'from the x-y plane towards +z')):
         purpose = f'limits for far sources, in degrees {origin}'
@@ -99,7 +101,8 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         nargs='+',
         type=values.number,
         metavar='M',
-        help='a uniform flow: its Mach number along +x, or MX MY MZ (default: as the recording states, or none)',
+        help='a uniform flow around sources and microphones: its Mach number along +x, or MX MY MZ; 0 overrules the '
+        'file (default: as the recording states, or none)',
     )
     sources.add_argument(
         '--known-source',
@@ -108,7 +111,8 @@ def add_scene(parser: argparse.ArgumentParser) -> None:
         action='append',
         default=[],
         metavar='X',
-        help='a calibrator at X Y Z with --distance, else at AZIMUTH [ELEVATION]; repeat the flag for several',
+        help='a calibrator at X Y Z in metres with --distance, else at AZIMUTH [ELEVATION] in degrees; it plays in '
+        'every take; repeat the flag for several',
     )
 
 

@@ -114,8 +114,10 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
         help="the file's channels that are the array's, from 0 and in the order of the geometry (default: all); "
         'other flags and the results count these from 0',
     )
-    group.add_argument('--start', type=non_negative, metavar='SECONDS', help='(default: the beginning)')
-    group.add_argument('--stop', type=positive, metavar='SECONDS', help='(default: the end)')
+    group.add_argument(
+        '--start', type=non_negative, metavar='SECONDS', help='where to begin (default: the first sample)'
+    )
+    group.add_argument('--stop', type=positive, metavar='SECONDS', help='where to end (default: the last sample)')
     return group
 
 

@@ -35,7 +35,27 @@ _NOT_IN_XML = re.compile('[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]'
 
 
 def export_csv(calibration: Calibration, path: PathLike) -> None:
-    """Write the gains as a table with one row per bin and channel. Lines that begin with # state the conventions."""
+    """Write the gains as a table with one row for each bin and channel.
+
+    The columns are ``frequency_hz``, ``channel``, ``gain_db``, ``gain_deg``, ``std_db``, ``std_deg``, ``solved`` and
+    ``bad``. They hold gains, not corrections: recorded = gain × true. Lines that begin with # state the conventions.
+
+    Parameters
+    ----------
+    calibration
+        An unreliable one raises a warning.
+    path
+        The file to write.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2])
+    >>> sc.export_csv(known, 'gains.csv')
+    >>> from pathlib import Path
+    >>> Path('gains.csv').read_text().splitlines()[-1]
+    '1000,1,6.020600,0.00000,0,0,1,0'
+    """
     warn_of_unreliable_export(calibration)
     gains = calibration.gains
     columns = np.broadcast_arrays(
@@ -63,11 +83,33 @@ def export_csv(calibration: Calibration, path: PathLike) -> None:
 
 
 def export_calib_xml(calibration: Calibration, path: PathLike, *, band: tuple[float, float] | None = None) -> None:
-    """Write one level correction per channel, for `acoular.Calib`. Phase is dropped, and a warning says so.
+    """Write one level correction for each channel, for `acoular.Calib`.
 
-    Each factor undoes the channel's mean level over the solved bins, or over those within `band` (in Hz). Masked
-    channels keep their place in the list, so give `Calib` the same `invalid_channels` as the recording. A level
+    Masked channels keep their place in the list, so give `Calib` the same `invalid_channels` as the recording. A level
     calibration that the command line applied before the estimate is multiplied in: the new file replaces it.
+
+    Parameters
+    ----------
+    calibration
+        Each factor undoes a channel's mean level in dB over the solved bins.
+    path
+        The file to write.
+    band
+        (low, high) in Hz: average only the bins within it.
+
+    Warns
+    -----
+    SelfCalWarning
+        Always: the format drops the phase, and with it delay, polarity and frequency response.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2])
+    >>> sc.export_calib_xml(known, 'levels.xml')
+    >>> ac.Calib(file='levels.xml').data
+    array([1. , 0.5])
     """
     bins = telling_bins(calibration)
     if band is not None:

@@ -62,7 +62,22 @@ def read_geometry(
     Returns
     -------
     acoular.MicGeom
-        In metres. A `VectorSensorGeom` if the file describes vector sensors.
+        With `pos` (3, channels) in metres. A `VectorSensorGeom` if the file describes vector sensors.
+
+    Raises
+    ------
+    ValueError
+        If the file is no geometry, or could mean two things. The message names the remedy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> sc.read_geometry('tub_vogel64', invalid_channels=[1, 7]).num_mics
+    62
+    >>> np.savetxt('array.csv', [[0, 0], [120, -30], [-85, 42]], delimiter=';', header='x [mm];y [mm]', comments='')
+    >>> sc.read_geometry('array.csv').pos[0]
+    array([ 0.   ,  0.12 , -0.085])
     """
     return read_named_geometry(path, unit, invalid_channels, dataset, encoding)[0]
 

@@ -30,7 +30,7 @@ _COLUMNS = [f'{prefix}{axis}' for prefix in ('', 'std_', 'stated_') for axis in 
 def export_geometry_xml(
     calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None, without_bad_channels: bool = False
 ) -> None:
-    """Write the refined geometry for `acoular.MicGeom` and `read_geometry`.
+    """Write the refined geometry in metres, for `acoular.MicGeom` and `read_geometry`.
 
     The file lists every channel of the recording in order, so give the geometry the same `invalid_channels` as the
     recording. It also records the standard errors, the stated positions, and the speed of sound to use with it.
@@ -47,6 +47,16 @@ def export_geometry_xml(
         masked channels or the layout of its vector sensors, as in a file of format version 1.
     without_bad_channels
         List neither bad nor masked channels. The file then fits data without those, and needs no `invalid_channels`.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> stated = [[0, 0.1, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> refined = [[0, 0.102, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> known = sc.Calibration(frequencies=[1000], gains=[1, 1, 1], mic_positions=stated, refined_positions=refined)
+    >>> sc.export_geometry_xml(known, 'refined.xml')
+    >>> sc.read_geometry('refined.xml').pos[0]
+    array([0.   , 0.102, 0.   ])
     """
     stated, unknown = stated_geometry(calibration, mics)
     refined, rows = _refined(calibration, stated)
@@ -77,7 +87,26 @@ def export_geometry_xml(
 def export_geometry_csv(
     calibration: Calibration, path: PathLike, *, mics: ac.MicGeom | None = None, without_bad_channels: bool = False
 ) -> None:
-    """Write the refined positions as a table with one row per channel. The arguments are as for the XML file."""
+    """Write the refined positions in metres as a table with one row for each channel.
+
+    The table also holds the standard errors and the stated positions. It holds no orientation, so `read_geometry` reads
+    it as plain microphones, and turned vector sensors raise a warning.
+
+    Parameters
+    ----------
+    calibration, path, mics, without_bad_channels
+        As in `export_geometry_xml`.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> stated = [[0, 0.1, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> refined = [[0, 0.102, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> known = sc.Calibration(frequencies=[1000], gains=[1, 1, 1], mic_positions=stated, refined_positions=refined)
+    >>> sc.export_geometry_csv(known, 'refined.csv')
+    >>> sc.read_geometry('refined.csv').pos[0]
+    array([0.   , 0.102, 0.   ])
+    """
     _, rows = _refined(calibration, stated_geometry(calibration, mics)[0])
     masked, numbers = set(masked_channels(calibration)), _listed_channels(calibration, len(rows), without_bad_channels)
     warn_of_unreliable_export(calibration)

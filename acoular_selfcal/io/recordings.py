@@ -152,8 +152,23 @@ def read_recording(
     Returns
     -------
     acoular.MaskedTimeSamples or acoular.PowerSpectraImport
-        The second for an AIAA file of cross-spectra. Two different recordings never have the same digest.
-        `stated_env` is an environment with the speed of sound and the flow that the file states.
+        The first streams floats (samples, channels) from disk. The second is for an AIAA file of cross-spectra. Two
+        different recordings never have the same digest. `stated_env` is an environment with the speed of sound and the
+        flow that the file states.
+
+    Raises
+    ------
+    ValueError
+        If the file is no recording, or could mean two things. The message names the remedy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> np.save('run.npy', np.ones((16000, 10)))
+    >>> samples = sc.read_recording('run.npy', sample_freq=8000, channels=range(2, 10), start=0.5)
+    >>> samples.num_samples, samples.num_channels
+    (12000, 8)
     """
     paths = recording_paths(path)
     if len(paths) > 1 and isinstance(path, str | Path):

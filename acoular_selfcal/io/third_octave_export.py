@@ -29,8 +29,26 @@ def export_third_octave_csv(
 ) -> None:
     """Write each channel's level and phase in third-octave bands, with expanded uncertainties (k = 2).
 
-    `band` keeps the bands whose nominal centres lie within (low, high) in Hz. With a `tolerance` of (dB, degrees), two
-    more columns say whether the band and the whole channel pass, fail or are inconclusive.
+    Parameters
+    ----------
+    calibration
+        A band holds the mean of its solved bins, in dB and degrees.
+    path
+        The file to write, with a row for each channel and band.
+    band
+        (low, high) in Hz: keep the bands whose nominal centres lie within it. By default all.
+    tolerance
+        ± (dB, degrees). Two more columns then say whether the band and the whole channel pass, fail or are
+        inconclusive.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2])
+    >>> sc.export_third_octave_csv(known, 'bands.csv', band=(1000, 1000))
+    >>> from pathlib import Path
+    >>> Path('bands.csv').read_text(encoding='utf-8').splitlines()[-1].split(',')[:8]
+    ['1', '', 'given', '1000', '1000', '1000', '1', '6.0206']
     """
     bands = third_octaves(calibration, band)
     decisions = None if tolerance is None else decide(calibration, bands, tolerance)

@@ -28,9 +28,31 @@ def plot_geometry(
 ) -> tuple[Axes, Axes]:
     """Plot a magnified arrow from each stated position towards the refined one, from the front and from the side.
 
-    The first view is along the array's thinnest axis, and the second shows that axis upwards. Ellipses at the tips
-    reach two standard errors, magnified alike, and bad channels are crossed out. `axes` are two Matplotlib axes, by
-    default new ones; they are returned. `magnification` is by default a round number that suits the array.
+    Ellipses at the tips reach two standard errors, magnified alike, and bad channels are crossed out.
+
+    Parameters
+    ----------
+    calibration
+        The result to show.
+    axes
+        Two Matplotlib axes. By default those of a new figure.
+    magnification
+        How many times longer the arrows are than the moves. By default a round number that suits the array.
+
+    Returns
+    -------
+    tuple of matplotlib.axes.Axes
+        The view along the array's thinnest axis, and the view with that axis upwards. Both are in metres.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> stated = [[0, 0.1, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> refined = [[0, 0.102, 0], [0, 0, 0.1], [0, 0, 0]]
+    >>> known = sc.Calibration(frequencies=[1000], gains=[1, 1, 1], mic_positions=stated, refined_positions=refined)
+    >>> front, side = sc.plot_geometry(known, magnification=10)
+    >>> front.get_title()
+    'Arrows magnified 10 times; largest move 2 mm'
     """
     if magnification is not None and not 0 < magnification < np.inf:
         raise ValueError(f'magnification must be a positive number, or None, but is {magnification}.')

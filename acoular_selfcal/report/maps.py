@@ -38,11 +38,30 @@ def plot_maps(
     frequency: float | None = None,
     dynamic_range: float = 20.0,
 ) -> tuple[Axes, Axes]:
-    """Plot the delay-and-sum maps before and after the correction, on one scale.
+    """Plot the stored delay-and-sum maps before and after the correction, on one scale in dB re 20 µPa.
 
-    The calibration stores maps at its `map_frequencies`. The one nearest to `frequency` is shown, by default the
-    middle one, down to `dynamic_range` dB below the peak. Of a grid with depth, the loudest point along the line of
-    sight is shown. `axes` are two Matplotlib axes, by default new ones; they are returned.
+    Of a grid with depth, the loudest point along the line of sight is shown.
+
+    Parameters
+    ----------
+    calibration
+        The result to show.
+    axes
+        Two Matplotlib axes. By default those of a new figure.
+    frequency
+        In Hz. The nearest of the calibration's `map_frequencies` is shown, by default the middle one.
+    dynamic_range
+        How far the scale reaches below the peak, in dB.
+
+    Returns
+    -------
+    tuple of matplotlib.axes.Axes
+        The map before, and the map after.
+
+    Raises
+    ------
+    ValueError
+        If the calibration holds no maps, as one of known gains does not.
     """
     stored = calibration.map_frequencies
     if not len(stored):

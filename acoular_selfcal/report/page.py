@@ -64,6 +64,12 @@ def write_report(
         Add a line to sign on.
     progress
         Show a progress bar on a terminal.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2])
+    >>> sc.write_report(known, 'report.html', tolerance=(0.5, 5), operator='A. Lovelace', signature=True)
     """
     if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
         raise ValueError(

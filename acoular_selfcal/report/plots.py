@@ -35,9 +35,29 @@ def plot_response(
 ) -> tuple[Axes, Axes]:
     """Plot level and phase of the gains over frequency, with bands of two standard errors.
 
-    `axes` are two Matplotlib axes, by default new ones; they are returned. `channels` are positions in the CSM, by
-    default all but the bad ones. The eight largest errors get a colour and a legend entry with the unmasked number.
-    A calibration of one bin is plotted over the channels.
+    The eight largest errors get a colour and a legend entry with the channel's number in the recording. A calibration
+    of one bin is plotted over the channels.
+
+    Parameters
+    ----------
+    calibration
+        The result to show.
+    axes
+        Two Matplotlib axes. By default those of a new figure.
+    channels
+        Positions in the CSM of the channels to show. By default all but the bad ones.
+
+    Returns
+    -------
+    tuple of matplotlib.axes.Axes
+        The level in dB, and the phase in degrees.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2])
+    >>> level, phase = sc.plot_response(known)
+    >>> level.figure.savefig('response.png')
     """
     count = calibration.gains.shape[1]
     shown = good_channels(calibration) if channels is None else np.array(channels, dtype=int)
@@ -100,10 +120,32 @@ def _shade_unsolved(ax: Axes, curves: Curves) -> None:
 def plot_array(
     calibration: Calibration, ax: Axes | None = None, *, quantity: Literal['level', 'phase'] = 'level'
 ) -> Axes:
-    """Plot the array, coloured by each channel's mean level or RMS phase, with bad channels crossed out.
+    """Plot the array, coloured by each channel's error, with bad channels crossed out.
 
     The view is along the array's thinnest axis. Channels that fall on one spot, as those of a vector sensor do, are
-    stacked beside it, and velocity channels are squares. Returns `ax`, by default new axes.
+    stacked beside it, and velocity channels are squares.
+
+    Parameters
+    ----------
+    calibration
+        The result to show.
+    ax
+        Matplotlib axes. By default those of a new figure.
+    quantity
+        'level' for the mean level in dB, or 'phase' for the RMS phase in degrees.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[1000], gains=[1, 1.1, 0.9], mic_positions=0.1 * np.eye(3))
+    >>> sc.plot_array(known, quantity='level').get_xlabel()
+    'x (m)'
     """
     if quantity not in ('level', 'phase'):
         raise ValueError(f"quantity must be 'level' or 'phase', not {quantity!r}.")
@@ -165,7 +207,26 @@ def plot_misfit(
 ) -> Axes:
     """Plot the share of the cross-spectra that the sources leave unexplained, before and after the correction.
 
-    A calibration of one bin is always plotted over the channels. Returns `ax`, by default new axes.
+    Parameters
+    ----------
+    calibration
+        The result to show.
+    ax
+        Matplotlib axes. By default those of a new figure.
+    over
+        'frequency' or 'channel'. A calibration of one bin is always plotted over the channels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> known = sc.Calibration(frequencies=[500, 1000], gains=[1, 2], misfit_before=[0.4, 0.5])
+    >>> sc.plot_misfit(known).get_ylabel()
+    'Misfit (%)'
     """
     if over not in ('frequency', 'channel'):
         raise ValueError(f"over must be 'frequency' or 'channel', not {over!r}.")

@@ -20,7 +20,25 @@ from .peaks import PeakBeamformer
 
 
 class BeamformerAVS(PeakBeamformer):
-    """Delay-and-sum that reads a source's true level from every direction, also with `r_diag` and a single sensor."""
+    """Delay-and-sum that reads a source's true level from every direction, also with a single vector sensor.
+
+    It takes `freq_data` and `steer` as `acoular.BeamformerBase` does, for vector sensors or microphones. Maps are
+    squared pressures in Pa², in the shape of the grid. With `r_diag`, the loss of level is made up for each direction.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=np.outer([0.05, 0, 0], range(3)), components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(0, 181, 2)), mics=mics)
+    >>> wave = steer.transfer(2000, [35])  # 1 Pa from 70°
+    >>> csm = wave.T @ wave.conj() + 0.01 * np.eye(9)
+    >>> spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([2000.0]))
+    >>> peaks = sc.BeamformerAVS(freq_data=spectra, steer=steer).peaks(2000)
+    >>> print(f'{peaks.azimuth[0]:.0f}°, {peaks.values[0]:.1f} Pa²')
+    70°, 1.0 Pa²
+    """
 
     def _spectrum(self, index: int) -> Spectrum:
         csm, loss = self._csm(index), self.r_diag_norm or None
@@ -54,10 +72,24 @@ class BeamformerAVS(PeakBeamformer):
 
 
 class BeamformerAVSCapon(PeakBeamformer, ac.BeamformerCapon):
-    """Capon's minimum-variance beamformer, with true levels.
+    """Capon's minimum-variance beamformer, with true levels in Pa², for vector sensors or microphones.
 
-    With L averages of Q channels it reads low by (L - Q + 1) / L. That is corrected where `freq_data` tells L and there
-    is no loading. `steer_type` has no effect.
+    With L averages of Q channels it reads low by (L - Q + 1) / L. That is corrected where `freq_data` comes from time
+    data and `loading` is 0. `steer_type` has no effect.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=np.outer([0.05, 0, 0], range(3)), components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(0, 181, 2)), mics=mics)
+    >>> wave = steer.transfer(2000, [35])  # 1 Pa from 70°
+    >>> csm = wave.T @ wave.conj() + 0.01 * np.eye(9)
+    >>> spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([2000.0]))
+    >>> peaks = sc.BeamformerAVSCapon(freq_data=spectra, steer=steer).peaks(2000)
+    >>> print(f'{peaks.azimuth[0]:.0f}°, {peaks.values[0]:.1f} Pa²')
+    70°, 1.0 Pa²
     """
 
     #: Added to the diagonal, as a share of the mean autopower. About 0.01 makes the map tolerate errors of the model.
@@ -100,7 +132,25 @@ class BeamformerAVSCapon(PeakBeamformer, ac.BeamformerCapon):
 
 
 class BeamformerAVSMusic(PeakBeamformer, ac.BeamformerMusic):
-    """Textbook MUSIC, ``|a|² / |Eᴴ a|²`` for the noise subspace E. Its values are no levels."""
+    """Textbook MUSIC for vector sensors or microphones.
+
+    The map is ``|a|² / |Eᴴ a|²`` for the steering vector a and the noise subspace E. Its values have no unit, and are
+    no levels.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=np.outer([0.05, 0, 0], range(3)), components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(0, 181, 2)), mics=mics)
+    >>> wave = steer.transfer(2000, [35])  # 1 Pa from 70°
+    >>> csm = wave.T @ wave.conj() + 0.01 * np.eye(9)
+    >>> spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([2000.0]))
+    >>> peaks = sc.BeamformerAVSMusic(freq_data=spectra, steer=steer, n=1).peaks(2000)
+    >>> print(f'{peaks.azimuth[0]:.0f}°')
+    70°
+    """
 
     #: The number of sources.
     n = Int(1)
@@ -126,8 +176,23 @@ class BeamformerAVSMusic(PeakBeamformer, ac.BeamformerMusic):
 class BeamformerCoarrayMusic(BeamformerAVSMusic):
     """MUSIC after spatial smoothing on the difference co-array, which finds more sources than there are sensors.
 
-    It needs distant, uncorrelated sources, and sensors on a line at multiples of one spacing. With the lags 0 to K and
-    C channels for each sensor, `n` may be up to (K + 1) C - 1.
+    It needs distant, uncorrelated sources, and sensors on a line at multiples of one spacing. They may be turned
+    differently, masked, or mixed with microphones. With the lags 0 to K and C channels for each sensor, `n` may be up
+    to (K + 1) C - 1: nine for six microphones at 0, 1, 2, 3, 6 and 9 spacings. The map's values are no levels.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=np.outer([0.05, 0, 0], range(3)), components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(0, 181, 2)), mics=mics)
+    >>> wave = steer.transfer(2000, [35])  # 1 Pa from 70°
+    >>> csm = wave.T @ wave.conj() + 0.01 * np.eye(9)
+    >>> spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([2000.0]))
+    >>> peaks = sc.BeamformerCoarrayMusic(freq_data=spectra, steer=steer, n=1).peaks(2000)
+    >>> print(f'{peaks.azimuth[0]:.0f}°')
+    70°
     """
 
     _virtual = Property(depends_on=['steer.digest'])

@@ -19,9 +19,23 @@ class BeamformerL1SVD(PeakBeamformer):
     """The sparsest map that explains the leading singular vectors of the snapshots, up to their noise.
 
     Sources may be correlated, and one snapshot is enough. As in a deconvolved map, a source's level is the sum of the
-    points around it; the penalty makes it read a little low. `steer_type` has no effect.
+    points around it, in Pa²; the penalty makes it read a little low. `steer_type` has no effect.
 
     It takes errors of the channels for further sources, so calibrate first, or raise `noise_power` to cover them.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=np.outer([0.05, 0, 0], range(3)), components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(0, 181, 2)), mics=mics)
+    >>> wave = steer.transfer(2000, [35])  # 1 Pa from 70°
+    >>> csm = wave.T @ wave.conj() + 0.01 * np.eye(9)
+    >>> spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([2000.0]))
+    >>> peaks = sc.BeamformerL1SVD(freq_data=spectra, steer=steer, n=1).peaks(2000)
+    >>> print(f'{peaks.azimuth[0]:.0f}°')
+    70°
     """
 
     #: The number of singular vectors to keep: the number of sources. None finds it from the data.

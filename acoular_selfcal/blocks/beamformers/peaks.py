@@ -32,7 +32,7 @@ class PeakBeamformer(ac.BeamformerBase):
         Parameters
         ----------
         f
-            In Hz.
+            The frequency in Hz.
         num_sources
             How many peaks to return.
         num
@@ -41,7 +41,8 @@ class PeakBeamformer(ac.BeamformerBase):
         Returns
         -------
         Peaks
-            With `azimuth` and `elevation` in degrees, `pos` (3, N) and the map's `values`, the strongest first.
+            N peaks within the grid's range, the strongest first. `azimuth` and `elevation` (N) are in degrees, seen
+            from the origin. `pos` (3, N) holds unit directions, or positions in metres. `values` (N) are the map's.
         """
         if num_sources < 1:
             raise ValueError(f'num_sources must be at least 1, not {num_sources}.')

@@ -20,6 +20,15 @@ class DirectionGrid(ac.Grid):
 
     `pos` holds unit vectors that point at the source. A map has the shape (azimuths,) if `elevation` is a number, and
     (azimuths, elevations) if it is an array.
+
+    A beamformer's `integrate` takes an `AngularSector`, ``[az_min, az_max]`` or ``[az_min, el_min, az_max, el_max]``.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> grid = sc.DirectionGrid(azimuth=[0, 90, 180], elevation=[0, 30])
+    >>> grid.shape, grid.pos.shape
+    ((3, 2), (3, 6))
     """
 
     #: In degrees, from +x towards +y. By default the full circle in steps of 1°.
@@ -59,7 +68,18 @@ class DirectionGrid(ac.Grid):
         return tuple(float(limit(angles)) for angles in (self.azimuth, self.elevation) for limit in (np.min, np.max))
 
     def indices(self, *limits: float) -> tuple[Array, ...]:
-        """Return the map's indices within ``az_min, az_max`` or ``az_min, el_min, az_max, el_max``, in degrees."""
+        """Return where a sector lies in a map.
+
+        Parameters
+        ----------
+        *limits
+            ``az_min, az_max`` or ``az_min, el_min, az_max, el_max``, in degrees.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            One array of indices for each axis of the map.
+        """
         names = {
             2: ('azimuth_min', 'azimuth_max'),
             4: ('azimuth_min', 'elevation_min', 'azimuth_max', 'elevation_max'),
@@ -93,19 +113,43 @@ class AngularSector(SingleSector):
 
     It runs from `azimuth_min` towards greater angles, so 350° to 10° is 20° wide. If it holds no grid point, the one
     nearest to its centre stands in, unless `default_nearest` is False.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> grid = sc.DirectionGrid(azimuth=[0, 90, 355])
+    >>> sc.AngularSector(azimuth_min=350, azimuth_max=10).contains(grid.pos)
+    array([ True, False,  True])
     """
 
-    #: In degrees.
+    #: Where it begins, in degrees from +x towards +y.
     azimuth_min = Float(0.0)
+
+    #: Where it ends, in degrees.
     azimuth_max = Float(360.0)
+
+    #: Its lower edge, in degrees from the x-y plane towards +z.
     elevation_min = Float(-90.0)
+
+    #: Its upper edge, in degrees.
     elevation_max = Float(90.0)
 
     #: How close to the border counts as on it, in degrees.
     abs_tol = Float(_BORDER_DEGREES)
 
     def contains(self, pos: Array) -> Array:
-        """Return which of the (3, N) points lie in the sector."""
+        """Tell which points lie in the sector.
+
+        Parameters
+        ----------
+        pos
+            Directions or positions, (3, N).
+
+        Returns
+        -------
+        numpy.ndarray
+            (N), True for a point inside.
+        """
         if self.elevation_min > self.elevation_max:
             raise ValueError('The elevation_min of an AngularSector lies above its elevation_max. Swap them.')
         azimuth, elevation = angles_of(pos)

@@ -32,7 +32,9 @@ def check_identifiability(
     known_sources: ArrayLike | None = None,
     source_positions: ArrayLike | None = None,
 ) -> Identifiability:
-    """Say whether the gains are unique, what stays free, and what would settle it.
+    """Say, before measuring, whether the gains are unique, what stays free, and what would settle it.
+
+    It looks at one frequency bin. One complex factor, common to all channels, is always free and is left aside.
 
     Parameters
     ----------
@@ -40,21 +42,52 @@ def check_identifiability(
         A steering vector, whose grid says where sources may be. Or a geometry alone, for distant sources: on one side
         of a line array, in the plane of two-axis vector sensors, and otherwise anywhere.
     num_sources
-        Uncorrelated sources, the known ones included.
+        Uncorrelated sources, the known ones included. Up to 1000.
     frequency
-        In Hz. By default, neighbouring sensors are half a wavelength apart.
+        In Hz. By default that at which neighbouring sensors are half a wavelength apart.
     reference_channels
-        Channels whose gain is known.
+        Positions in the CSM of channels whose gain is known.
     known_sources
-        Positions or directions of calibrators, (3, K).
+        Positions in metres or directions of K calibrators, (3, K).
     source_positions
         Where the other sources are, though the estimator does not know it, (3, `num_sources` - K). By default they
-        are well separated, and in no special place.
+        are well apart and at no special angle, so give them if yours are close together or on a sensor's axis.
 
     Returns
     -------
     Identifiability
-        Print it, or read `unique`, `free` and `remedies`. `to_dict()` gives plain JSON values.
+        Print it, or read these fields. ``to_dict()`` gives all of them as plain JSON values.
+
+        unique
+            True if no other gains nearby fit, and no set of velocity channels can be inverted.
+        free, remedies, caveats
+            Sentences. Any one remedy is enough, except that a free sign needs its own.
+        num_free
+            How many combinations of levels and phases are free.
+        fisher_rank, num_parameters
+            Of the Fisher matrix over gains, source positions, powers and each channel's noise. Its null space decides
+            `num_free`.
+        bound_db, bound_deg
+            The Cramér–Rao bound at 10 dB SNR and 1000 averages, RMS over the channels; None for what is free. Above
+            1 dB or 5°, a caveat calls the solution weak.
+        least_snapshots, coarray_equations, coarray_unknowns
+            The paper's counting conditions. They are no proof either way.
+        coarray, weights
+            The U distinct separations of the sensors in metres, (3, U), and how often each occurs, (U). Separations
+            count as equal within 0.5 % of the smallest spacing.
+        redundancy_rank
+            How many combinations of phases follow from equal separations alone: at most the channels less two.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> line = ac.MicGeom(pos_total=np.outer([0.05, 0, 0], range(8)))
+    >>> sc.check_identifiability(line, num_sources=3).unique
+    False
+    >>> sc.check_identifiability(line, num_sources=3, reference_channels=[0, 1]).unique
+    True
     """
     manifold = _manifold(array)
     known = np.zeros((3, 0)) if known_sources is None else _points(manifold, known_sources, 'known_sources')
@@ -93,9 +126,9 @@ def cramer_rao_bound(
     frequency
         In Hz.
     source_positions
-        Positions or directions of uncorrelated sources, (3, N).
+        Positions in metres or directions of N uncorrelated sources, (3, N).
     snr_db
-        A source's power over the noise of one channel: one value, or one for each source.
+        A source's power over the noise of one channel, from -40 to 80 dB: one value, or one for each source.
     num_snapshots
         Independent averages.
     reference_channels
@@ -109,8 +142,20 @@ def cramer_rao_bound(
     Returns
     -------
     Bound
-        `std_db` and `std_deg` for each channel, `std_sources` for each source in degrees or metres, and their root mean
-        squares `rms_db`, `rms_deg` and `rms_sources`. What the data leave free is infinite.
+        `std_db` and `std_deg` (channels), `std_sources` (N) in degrees of arc or in metres, and their root mean squares
+        `rms_db`, `rms_deg` and `rms_sources`, which include the references' zeros. What is free comes out infinite.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> line = ac.MicGeom(pos_total=np.outer([0.05, 0, 0], range(8)))
+    >>> steer = sc.PlaneWaveSteeringVector(grid=sc.DirectionGrid(), mics=line)
+    >>> sources = sc.DirectionGrid(azimuth=[78, 90, 102]).pos
+    >>> bound = sc.cramer_rao_bound(steer, 3430, sources, snr_db=10, num_snapshots=1000, reference_channels=[0, 1])
+    >>> print(f'{bound.rms_db:.3f} dB, {bound.rms_deg:.2f}°')
+    0.065 dB, 1.50°
     """
     manifold = _manifold(steer)
     sources, levels = _points(manifold, source_positions, 'source_positions'), np.ravel(np.asarray(snr_db, dtype=float))

@@ -43,6 +43,16 @@ class VectorSensorGeom(ac.MicGeom):
     """An array of vector sensors, or of vector sensors and microphones, with one entry per channel.
 
     `pos`, `num_mics` and `invalid_channels` count channels, so a sensor's position repeats for each of its components.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> mics = sc.VectorSensorGeom(sensor_pos=[[0, 0.1], [0, 0], [0, 0]], components=['pxy', 'p'])
+    >>> mics.channels
+    [(0, 'p'), (0, 'x'), (0, 'y'), (1, 'p')]
+    >>> mics.export_mpos('probes.xml')
+    >>> sc.read_geometry('probes.xml').num_mics
+    4
     """
 
     #: An XML file from `export_mpos`, or an ordinary Acoular geometry that gives the sensors' positions.
@@ -62,14 +72,14 @@ class VectorSensorGeom(ac.MicGeom):
     #: 'sensor' is p0 x0 y0 p1 x1 y1 …, and 'component' is p0 p1 … x0 x1 … y0 y1 ….
     channel_order = Enum('sensor', 'component')
 
-    #: 'Pa' is velocity times the impedance of the medium, so that a plane wave reads the same on both kinds of channel.
+    #: 'm/s', or 'Pa' for velocity times the impedance ρc, so that a plane wave reads the same on both kinds of channel.
     velocity_unit = Enum('Pa', 'm/s')
 
     #: 'arrival' is in phase with the pressure for sound from the positive side of the axis, as in B-format.
     #: 'physical' is the particle velocity, which points away from the source.
     velocity_sign = Enum('arrival', 'physical')
 
-    #: Of the medium in kg/m³, for velocity in m/s.
+    #: The medium's density in kg/m³. With the environment's speed of sound, it gives the impedance for velocity in m/s.
     density = Float(1.204)
 
     #: What a pressure channel reads for a unit pressure.
@@ -81,17 +91,19 @@ class VectorSensorGeom(ac.MicGeom):
     #: The file that `read_geometry` read, for the report.
     provenance: Any = Dict()
 
-    #: Positions of all channels, masked ones included, (3, channels). (read-only)
+    #: Positions of all channels in metres, masked ones included, (3, channels). (read-only)
     pos_total = Property()
 
-    #: Positions of the valid channels. (read-only)
+    #: Positions of the valid channels in metres, (3, `num_mics`). (read-only)
     pos = Property(depends_on=_LAYOUT + _MASK)
 
     #: The number of valid channels. (read-only)
     num_mics = Property(depends_on=_LAYOUT + _MASK)
 
-    #: The mean of `pos`, and the largest distance between two sensors. (read-only)
+    #: The mean of `pos` in metres, (3). (read-only)
     center = Property()
+
+    #: The largest distance between two sensors, in metres. (read-only)
     aperture = Property()
 
     #: The sensor and the component of each valid channel, such as (0, 'p'). (read-only)
@@ -108,26 +120,70 @@ class VectorSensorGeom(ac.MicGeom):
 
     @classmethod
     def ambix(cls, sensor_pos: ArrayLike = ((0.0,), (0.0,), (0.0,)), **traits: Any) -> Self:
-        """Return first-order AmbiX microphones (W Y Z X, SN3D), by default one at the origin."""
+        """Return first-order AmbiX microphones (W Y Z X, SN3D), by default one at the origin.
+
+        Parameters
+        ----------
+        sensor_pos
+            Their positions in metres, (3, sensors).
+        **traits
+            Further traits, such as `orientation`.
+
+        Returns
+        -------
+        VectorSensorGeom
+            With the components 'pyzx'.
+        """
         return cls(sensor_pos=sensor_pos, components='pyzx', **traits)
 
     @classmethod
     def fuma(cls, sensor_pos: ArrayLike = ((0.0,), (0.0,), (0.0,)), **traits: Any) -> Self:
-        """Return first-order FuMa microphones (W X Y Z, with W 3 dB down), by default one at the origin."""
+        """Return first-order FuMa microphones (W X Y Z, with W 3 dB down), by default one at the origin.
+
+        Parameters
+        ----------
+        sensor_pos
+            Their positions in metres, (3, sensors).
+        **traits
+            Further traits, such as `orientation`.
+
+        Returns
+        -------
+        VectorSensorGeom
+            With the components 'pxyz'.
+        """
         return cls(sensor_pos=sensor_pos, components='pxyz', pressure_scale=np.sqrt(0.5), **traits)
 
     def export_mpos(self, filename: str | os.PathLike[str]) -> None:
-        """Write the whole geometry as XML. Acoular's `MicGeom` reads the valid channels' positions from it."""
+        """Write the whole geometry as XML. Acoular's `MicGeom` reads the valid channels' positions from it.
+
+        Parameters
+        ----------
+        filename
+            The file to write. `read_geometry` and the trait `file` read it back.
+        """
         root = self.xml_element()
         root.set('name', ''.join(filter(str.isprintable, Path(filename).stem)))
         write_xml(root, filename)
 
     def xml_element(self) -> Element:
-        """Return the root of the document that `export_mpos` writes."""
+        """Return the geometry as XML.
+
+        Returns
+        -------
+        xml.etree.ElementTree.Element
+            The root of the document that `export_mpos` writes.
+        """
         return sensor_element(self, self._sensor_components(), self._rotations())
 
     def layout(self) -> dict[str, Any]:
-        """Return the keywords that build this geometry again without its mask, as plain values."""
+        """Return the keywords that build this geometry again without its mask.
+
+        Returns
+        -------
+        dict
+            Plain JSON values.
+        """
         return {
             'sensor_pos': self._positions().tolist(),
             'components': self._sensor_components(),
@@ -136,7 +192,18 @@ class VectorSensorGeom(ac.MicGeom):
         }
 
     def with_only(self, numbers: list[int]) -> 'VectorSensorGeom':
-        """Return a geometry without a mask that has just the channels of these rising unmasked numbers."""
+        """Return a geometry of some of the channels.
+
+        Parameters
+        ----------
+        numbers
+            The channels to keep, in rising order, counted from 0 before any masking.
+
+        Returns
+        -------
+        VectorSensorGeom
+            A new geometry, without a mask.
+        """
         every = self._all_channels()
         wanted = [every[number] for number in numbers]
         owners = sorted({sensor for sensor, _ in wanted})
@@ -153,15 +220,38 @@ class VectorSensorGeom(ac.MicGeom):
         return built([sensor for sensor, _ in wanted], [kind for _, kind in wanted], 'sensor')
 
     def sensor_numbers(self) -> Array:
-        """Return the sensor that each channel belongs to, masked channels included."""
+        """Return the sensor that each channel belongs to.
+
+        Returns
+        -------
+        numpy.ndarray
+            (channels), counted from 0, masked channels included.
+        """
         return np.array([sensor for sensor, _ in self._all_channels()], dtype=int)
 
     def axes_total(self) -> Array:
-        """Return the unit velocity axes (3, channels) with their sign, masked channels included; zero for pressure."""
+        """Return the velocity axis of each channel.
+
+        Returns
+        -------
+        numpy.ndarray
+            Unit vectors (3, channels) with their sign, masked channels included. Zero for a pressure channel.
+        """
         return self._axes(self._all_channels(), 1.0)
 
     def sensors(self, speed_of_sound: float) -> Sensors:
-        """Return the valid channels as the numerics take them."""
+        """Return the valid channels as the estimators take them.
+
+        Parameters
+        ----------
+        speed_of_sound
+            In m/s, for the impedance.
+
+        Returns
+        -------
+        Sensors
+            Positions (3, Q) in metres, sensitivities to pressure (Q), and velocity axes (3, Q) in their unit.
+        """
         if not (0 < self.density < np.inf and 0 < self.pressure_scale < np.inf):
             raise ValueError('The density and the pressure_scale of a VectorSensorGeom must be positive.')
         scale = 1.0 if self.velocity_unit == 'Pa' else 1 / (self.density * speed_of_sound)

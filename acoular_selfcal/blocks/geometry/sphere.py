@@ -50,8 +50,10 @@ class RigidSphereSteeringVector(ModelSteeringVector):
     array([1.8, 1.3, 1.2])
     """
 
-    #: The sphere's centre (3) and radius, in metres. (read-only)
+    #: The sphere's centre in metres, (3). (read-only)
     center = Property()
+
+    #: Its radius in metres. (read-only)
     radius = Property()
 
     _sphere = Property(depends_on=MODEL_TRAITS)

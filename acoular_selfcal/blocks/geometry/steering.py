@@ -36,9 +36,11 @@ class ModelSteeringVector(ac.SteeringVector):
     #: Whether the grid holds directions. (read-only)
     far_field = Property()
 
-    #: Path lengths to the channels (points, channels) and to the reference (points). For plane waves they count from
-    #: a wavefront just outside the array, which is what `BeamformerTime` needs. (read-only)
+    #: Path lengths to the channels in metres, (points, channels). For plane waves they count from a wavefront just
+    #: outside the array, which is what `acoular.BeamformerTime` needs. (read-only)
     rm = Property()
+
+    #: Path lengths to the reference in metres, (points). (read-only)
     r0 = Property()
 
     #: A unique identifier for the steering vector, based on its content. (read-only)
@@ -59,7 +61,20 @@ class ModelSteeringVector(ac.SteeringVector):
         return super().__getattribute__(name)
 
     def transfer(self, f: float, ind: Any = None) -> Array:
-        """Return the transfer functions (points, channels) at one frequency, of all grid points or those in `ind`."""
+        """Return the transfer functions from the grid to the channels.
+
+        Parameters
+        ----------
+        f
+            The frequency in Hz.
+        ind
+            Indices of grid points. By default all.
+
+        Returns
+        -------
+        numpy.ndarray
+            (points, channels), complex: what each channel reads for a source of unit pressure.
+        """
         points = self._points if ind is None else self._points[:, ind].reshape(3, -1)
         return self._response(np.array([f], dtype=float), points)[0]
 
@@ -126,6 +141,16 @@ class PlaneWaveSteeringVector(ModelSteeringVector):
 
     The grid is a `DirectionGrid`, or any grid whose points are taken as directions from the origin. The medium may be
     at rest or in uniform flow. All four values of `steer_type` give the same result, and `ref` has no effect.
+
+    Examples
+    --------
+    >>> import acoular as ac
+    >>> import numpy as np
+    >>> import acoular_selfcal as sc
+    >>> pair = ac.MicGeom(pos_total=[[0, 0.1], [0, 0], [0, 0]])
+    >>> steer = sc.PlaneWaveSteeringVector(grid=sc.DirectionGrid(azimuth=[0.0]), mics=pair)
+    >>> np.angle(steer.transfer(343), deg=True).round() + 0  # the second microphone is 0.1 wavelengths nearer
+    array([[ 0., 36.]])
     """
 
     def _get_far_field(self) -> bool:
@@ -142,14 +167,39 @@ class PlaneWaveSteeringVector(ModelSteeringVector):
 class AVSSteeringVector(ModelSteeringVector):
     """Plane waves on a `DirectionGrid`, and spherical waves with the near-field velocity term on a grid of points.
 
-    The geometry is a `VectorSensorGeom`, which also holds the unit and the sign of velocity, or a plain `MicGeom`.
+    The geometry is a `VectorSensorGeom`, which also holds the unit and the sign of velocity, or a plain `MicGeom`. At
+    the distance r from a point, velocity has the factor 1 + 1/(jkr). Plane waves take still air or a uniform flow.
+    Points take any environment, but a flow raises a warning, since velocity is taken along the straight line from the
+    source.
+
+    Examples
+    --------
+    >>> import acoular_selfcal as sc
+    >>> probe = sc.VectorSensorGeom(sensor_pos=[0, 0, 0], components='pxy')
+    >>> steer = sc.AVSSteeringVector(grid=sc.DirectionGrid(azimuth=[60.0]), mics=probe)
+    >>> steer.transfer(1000).real.round(2)  # 1, cos 60°, sin 60°
+    array([[1.  , 0.5 , 0.87]])
     """
 
-    #: Acoular's 'classic' and 'inverse' divide by each channel's response, which is zero across a velocity axis.
+    #: 'true level' or 'true location'. Acoular's 'classic' and 'inverse' divide by each channel's response, which is
+    #: zero across a velocity axis.
     steer_type = Enum('true level', 'true location')
 
     def steer_vector(self, f: float, ind: Any = None) -> Array:
-        """Return the weights (points, channels). They give the same map whatever the unit of velocity."""
+        """Return the beamformer's weights. They give the same map whatever the unit of velocity.
+
+        Parameters
+        ----------
+        f
+            The frequency in Hz.
+        ind
+            Indices of grid points. By default all.
+
+        Returns
+        -------
+        numpy.ndarray
+            (points, channels), complex.
+        """
         sensitivity = self._sensors.sensitivity
         return self._weights(self.transfer(f, ind) / sensitivity) / sensitivity
 
