@@ -32,3 +32,5 @@ html_math_renderer = 'mathml'
 html_static_path = ['_static']
 html_css_files = ['manual.css']
 html_copy_source = False
+# Excerpts would have to be fetched, which browsers refuse for a site that is opened from a folder.
+html_show_search_summary = False

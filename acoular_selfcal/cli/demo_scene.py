@@ -10,7 +10,7 @@ from ..core.arrays import Array
 SAMPLE_FREQ, SPEED_OF_SOUND = 16000, 343.0
 #: The room's edges, and the place in it of the array's centre, which is the origin of all other positions. In metres.
 _ROOM, _ARRAY_IN_ROOM = np.array([5.2, 3.1, 6.3]), np.array([2.3, 1.5, 1.9])
-#: In seconds. The responses end halfway, where they have decayed by about 30 dB.
+#: In seconds. The responses end halfway, where they have decayed by about 25 dB.
 REVERBERATION_TIME = 0.4
 #: Arrivals are placed on a time axis that is so much finer than the samples. Their levels then err by under 0.01 dB.
 _OVERSAMPLING = 32

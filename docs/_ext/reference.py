@@ -1,6 +1,7 @@
 """Teach autodoc about traits: list them from their ``#:`` comments, and hide what Acoular and Traits pass down."""
 
 from collections.abc import Iterator
+from inspect import isabstract
 from typing import Any
 
 from sphinx.application import Sphinx
@@ -22,7 +23,7 @@ def _comments(cls: type) -> dict[str, list[str]]:
 
 
 def _default(cls: type, name: str) -> Iterator[str]:
-    if issubclass(cls, HasTraits) and cls.class_traits()[name].type == 'trait' and not cls.__abstractmethods__:
+    if issubclass(cls, HasTraits) and cls.class_traits()[name].type == 'trait' and not isabstract(cls):
         value = getattr(cls(), name)
         if value is None or isinstance(value, bool | int | float | str | list):
             yield f'   :value: {value!r}'
