@@ -1,6 +1,6 @@
 """Every private name of Acoular, Traits and joblib that the package relies on.
 
-A new release of those libraries may change any of them without notice. tests/test_private_api.py then fails, and this
+A new release of those libraries may change any of them without notice. Their test then fails, and this
 is the one module to mend.
 """
 

@@ -77,7 +77,7 @@ class CovarianceFit(Estimator):
     def solve(self, problem: Problem) -> Estimate:
         """Estimate the gains of a screened problem."""
         # Imported on first use, which keeps the package's own import short.
-        from ..core.fit.estimator import fit_covariance
+        from ..core.covariance_fit import fit_covariance
         from ..core.single_sensor import fit_single_sensor, is_single_sensor
 
         if self.position_tolerance is not None and not 0 <= self.position_tolerance < np.inf:

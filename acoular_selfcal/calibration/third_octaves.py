@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import DB_PER_NEPER, Array
-from ..core.verdict.withholding import NO_IDEA
+from ..core.withholding import NO_IDEA
 from .summary import levels_db
 from .table import Calibration
 

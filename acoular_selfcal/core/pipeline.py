@@ -1,4 +1,4 @@
-"""The steps around every estimator: screening before it; reference, gaps and figures of merit after it."""
+"""The steps around every estimator: screening before it; reference, gaps, misfit and maps after it."""
 
 from dataclasses import replace
 from typing import Any

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from .arrays import DB_PER_NEPER, Array, ratio
+from .beamforming.maps import maps_before_and_after
 from .findings import completed, renumbered
 from .gaps import fill_gaps
-from .merit import maps_before_and_after, unexplained
 from .model.directions import rotation_between
 from .problem import Estimate, Problem
 from .reference import delays_and_polarity, set_reference, unwrapped_logs
+from .residuals import unexplained
 from .screening.preparation import Prepared
 from .velocity_unit import wrong_unit
-from .verdict.withholding import NO_IDEA, too_uncertain
+from .withholding import NO_IDEA, too_uncertain
 
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:

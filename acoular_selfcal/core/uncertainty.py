@@ -3,8 +3,9 @@
 import numpy as np
 
 from .arrays import Array
-from .fit.assessment import Band, assess
-from .fit.scene import Scene, Space
+from .likelihood.assessment import assess
+from .likelihood.band import Band
+from .likelihood.scene import Scene, Space
 from .problem import Estimate, Problem
 from .reference import unwrapped_logs
 

@@ -12,15 +12,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from ..arrays import Array, adjoint, diagonals
-from ..batches import in_threads
+from ..batches import batches, in_threads
 from .conditioning import overlapping
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
 GAP = 2
 #: Noise added to the predictors, as a share of their power. It is well above single precision's rounding.
 _LOADING = 1e-5
-#: Entries of the stacked past that one batch of bins may hold, so that it stays in the processor's cache.
-_BATCH_ENTRIES = 2**19
 
 
 def frames_of(pieces: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:
@@ -68,7 +66,7 @@ class Predictor:
             past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
             return piece[rows, :, reach:] - self.filters[rows] @ past
 
-        return np.concatenate(in_threads(predict, _batches(len(piece), self.filters.shape[2] * piece.shape[2])))
+        return np.concatenate(in_threads(predict, _slices(len(piece), self.filters.shape[2] * piece.shape[2])))
 
 
 def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Predictor:
@@ -97,7 +95,7 @@ def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
         past = _stacked((components[rows] @ piece[rows]).conj(), reach + 1)
         return piece[rows, :, reach:] @ past.swapaxes(1, 2)
 
-    return np.concatenate(in_threads(multiply, _batches(len(piece), reach * components.shape[1] * piece.shape[2])))
+    return np.concatenate(in_threads(multiply, _slices(len(piece), reach * components.shape[1] * piece.shape[2])))
 
 
 def _gram(newest: Array, first: Array, last: Array) -> Array:
@@ -121,6 +119,6 @@ def _stacked(components: Array, depth: int) -> Array:
     return sliding_window_view(components, length, axis=2).swapaxes(1, 2).reshape(len(components), -1, length)
 
 
-def _batches(bins: int, entries_per_bin: int) -> list[slice]:
-    step = max(_BATCH_ENTRIES // entries_per_bin, 1)
-    return [slice(start, start + step) for start in range(0, bins, step)]
+def _slices(bins: int, entries_per_bin: int) -> list[slice]:
+    """Return the batches as slices, which index the frames without a copy."""
+    return [slice(rows[0], rows[-1] + 1) for rows in batches(np.arange(bins), entries_per_bin)]

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, golden_steps, power, ratio, wrap
 from ..batches import map_bins
+from ..likelihood.band import Band
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem
-from .assessment import Band
 from .state import Fit
 from .trend import Trend
 

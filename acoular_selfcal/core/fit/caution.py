@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..arrays import Array, power, ratio
+from ..likelihood.lines import COEFFICIENTS, line_powers, line_shapes
+from ..likelihood.variance_components import Posterior, joint_reach, most_probable, raised
+from ..model import priors
 from ..model.powers import square_roots
-from . import priors
 from .joint import JointModel
 from .layout import LINE, PLACE
-from .lines import COEFFICIENTS, line_powers, line_shapes
 from .unknowns import (
     FLAW,
     HELD,
@@ -18,7 +19,6 @@ from .unknowns import (
     SENSOR,
     Component,
 )
-from .variance_components import Posterior, joint_reach, most_probable, raised
 
 #: For the error bars, the log spreads of the sensors and the flaws rise by at most this many standard deviations.
 _SENSOR_RISE, _FLAW_RISE = 2.2, 1.0

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..likelihood.assessment import settle
+from ..likelihood.lines import fitted_lines, line_shapes
+from ..likelihood.variance_components import Posterior
 from ..model.covariance import Field
-from .assessment import settle
-from .band import in_bins
 from .caution import axis_errors, errors, line_covariance, on_the_grid, restrained
 from .joint import JointModel
 from .layout import Evidence
-from .lines import fitted_lines, line_shapes
 from .paths import measure_paths
 from .patterns import beyond_patterns, curve_flaws, departure_of
 from .pooling import Pooled, pool
 from .readings import Readings, read_gains
+from .rebinning import in_bins
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
 from .trend import Trend
 from .unknowns import FLAW, SENSOR
-from .variance_components import Posterior
 
 #: In nepers and radians: about 0.2 dB and 1°.
 NOTEWORTHY = 0.02

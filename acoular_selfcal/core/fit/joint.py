@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from . import priors
+from ..likelihood.lines import COEFFICIENTS
+from ..likelihood.scene import RANGE
+from ..likelihood.variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
+from ..model import priors
 from .layout import FLAWS, LINE, PLACE, Evidence, Layout
-from .lines import COEFFICIENTS
-from .scene import RANGE
 from .state import Fit
 from .trend import shows_trends, without_tilt
 from .unknowns import (
@@ -18,7 +19,6 @@ from .unknowns import (
     TREND,
     Component,
 )
-from .variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
 
 #: The linear model holds for steps up to this many radians of a source, and twice as many nepers of a level.
 _LONGEST_STEP = 0.25

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from . import priors
-from .lines import COEFFICIENTS
+from ..likelihood.lines import COEFFICIENTS
+from ..likelihood.variance_components import FIXED, Posterior
+from ..model import priors
 from .paths import Paths
 from .patterns import Patterns
 from .state import Fit
@@ -34,7 +35,6 @@ from .unknowns import (
     per_site,
     shading,
 )
-from .variance_components import FIXED, Posterior
 
 #: A channel's own unknowns: its line, its displacement, and its flaws, that of the channel last.
 LINE, PLACE, FLAWS = slice(0, COEFFICIENTS), slice(COEFFICIENTS, COEFFICIENTS + 3), slice(COEFFICIENTS + 3, None)

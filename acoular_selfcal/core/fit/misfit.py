@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, power, ratio
 from ..interpolation import interpolated_rows
 from ..model.covariance import Field
+from ..residuals import left_by
 from .state import Fit
 
 #: Below this misfit a fit is beyond suspicion: the rest of a room in the direct sound leaves as much.
@@ -47,9 +48,3 @@ def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
         frequencies[fit.bands[0].bins], frequencies, ratio(left.sum(axis=2), total.sum(axis=1)).T
     )
     return Misfit(per_bin.T.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1))
-
-
-def left_by(model: Array, measured: Array) -> Array:
-    """Return the squares (F, Q) that the best multiple leaves. In a poor fit, the likeliest power can be far off."""
-    multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
-    return power(measured - multiple[:, None, None] * model).sum(axis=2)

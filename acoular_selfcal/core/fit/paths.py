@@ -11,10 +11,10 @@ import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio
 from ..batches import map_bins
+from ..likelihood.assessment import Batch
+from ..likelihood.lines import COEFFICIENTS, line_shapes
 from ..model.covariance import Model
 from ..model.powers import square_roots
-from .assessment import Batch
-from .lines import COEFFICIENTS, line_shapes
 from .state import Fit
 
 #: With this many channels for each source and for the common factor, their coupling is below a sixth.

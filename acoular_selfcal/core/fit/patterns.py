@@ -11,9 +11,9 @@ one, a larger gain would pay by making all departures look smaller.
 import numpy as np
 
 from ..arrays import Array, power, ratio
+from ..likelihood.lines import COEFFICIENTS, fitted_lines, line_powers, line_shapes
+from ..model import priors
 from ..model.wavefronts import velocities
-from . import priors
-from .lines import COEFFICIENTS, fitted_lines, line_powers, line_shapes
 from .state import Fit
 from .unknowns import PATTERN
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..likelihood.assessment import assess
 from ..model.covariance import Field
 from ..model.information import Information, as_complex, as_real, summed
-from .assessment import assess
 from .refinement import LONGEST_GAIN_STEP
 from .state import Fit, without_channels
 

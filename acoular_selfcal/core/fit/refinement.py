@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, robust_variance
+from ..likelihood.scene import COMPACT, RANGE
 from ..model.information import as_complex, as_real
-from .scene import COMPACT, RANGE
 from .state import Fit, on_lines
 
 #: The least spread that the prior allows the lines: 3 dB and 20°.

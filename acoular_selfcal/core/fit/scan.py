@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, diagonals, golden_steps, power, ratio
 from ..batches import in_threads
+from ..likelihood.assessment import Batch
+from ..likelihood.scene import COMPACT, ELEVATION, Space
 from ..model.bound import span
 from ..model.covariance import Field
-from .assessment import Batch
-from .scene import COMPACT, ELEVATION, Space
 from .state import Fit
 
 _MOST_BINS = 8

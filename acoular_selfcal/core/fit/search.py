@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, diagonals
+from ..likelihood.assessment import degrees_of_freedom
+from ..likelihood.scene import COMPACT, Scene
 from ..model.leakage import autocorrelation
 from .alignment import align
-from .anchors import BROADBAND, at_lines, has_bandwidth
-from .assessment import degrees_of_freedom
 from .correction import is_far_off, settle_geometry
 from .refinement import refine
 from .scan import Scanner
-from .scene import COMPACT, Scene
+from .search_bins import BROADBAND, at_lines, has_bandwidth
 from .selection import (
     are_correlated,
     cancel_each_other,

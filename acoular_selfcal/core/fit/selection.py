@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio
+from ..likelihood.assessment import Batch, degrees_of_freedom
+from ..likelihood.scene import COMPACT
 from ..model.covariance import Model
-from .assessment import Batch, degrees_of_freedom
-from .scene import COMPACT
 from .state import Fit, with_tapers
 
 #: A source with less than this share of the power confirms nothing.

@@ -10,10 +10,10 @@ from ..paper.element_space import approach_element_space
 from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
-from .anchors import BROADBAND, empty_fit
-from .band import in_guide_bins
 from .misfit import misfit_of
+from .rebinning import in_guide_bins
 from .search import Search
+from .search_bins import BROADBAND, empty_fit
 from .selection import improvement
 from .state import Fit
 

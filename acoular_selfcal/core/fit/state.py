@@ -8,11 +8,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..batches import batches
+from ..likelihood.assessment import Assessment, Batch, assess, degrees_of_freedom
+from ..likelihood.band import Band
+from ..likelihood.scene import COMPACT, Scene
 from ..model.covariance import Field, Model
 from ..model.information import Information, summed
 from ..model.leakage import tapers
-from .assessment import Assessment, Band, Batch, assess, degrees_of_freedom
-from .scene import COMPACT, Scene
 
 #: Scatter of the gains around their lines, in nepers and radians, for gains that are stiff and for those that are free.
 STIFF, FREE = 3e-3, 0.2

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, power, ratio
+from ..likelihood.lines import COEFFICIENTS, fitted_lines, line_shapes
+from ..likelihood.scene import ELEVATION, RANGE, Space
+from ..likelihood.variance_components import FIXED
+from ..model import priors
 from ..model.wavefronts import displacement_slopes
-from . import priors
-from .lines import COEFFICIENTS, fitted_lines, line_shapes
-from .scene import ELEVATION, RANGE, Space
 from .selection import HEARD
 from .state import Fit
-from .variance_components import FIXED
 
 #: The variance components. Those of sensors, flaws, trends and patterns have one for each coefficient of a line.
 SENSOR, FLAW, TREND, PATTERN = np.arange(4 * COEFFICIENTS).reshape(-1, COEFFICIENTS)

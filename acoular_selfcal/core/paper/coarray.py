@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array, diagonals, remove_gains
 from ..problem import Estimate, Problem
+from .all_bins import check_size, solve_bins
 from .atoms import fit_powers
-from .band import check_size, solve_bins
 from .bins import Bin, BinFailedError, BinResult, largest_change, require_all_heard
 from .lifted import LiftedProgram, LiftedSolver
 

@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from ..arrays import Array, diagonals
 from ..findings import Finding
 from ..problem import Estimate, Problem
+from .all_bins import check_size, solve_bins
 from .atoms import fit_powers, quadratic_forms
-from .band import check_size, solve_bins
 from .bins import Bin, BinFailedError, BinResult, largest_change, require_all_heard
 from .group_sparse import GroupSparseProgram, GroupSparseSolution, approximate, noise_discrepancy, solve_exactly
 from .subspace import split_noise

@@ -8,7 +8,7 @@ from ..arrays import Array, diagonals
 from ..model.bound import span
 from ..model.redundancy import redundancy_normal_matrix, redundancy_rank, redundant_groups
 from ..problem import Estimate, Problem
-from .band import solve_bins
+from .all_bins import solve_bins
 from .bins import Bin, BinResult
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import nnls
 from ..arrays import Array, diagonals, remove_gains
 from ..model.redundancy import redundant_groups
 from ..problem import Estimate, Problem
+from .all_bins import check_size, solve_bins
 from .atoms import coarray_columns, fit_powers, packed, with_neighbours
-from .band import check_size, solve_bins
 from .bins import Bin, BinFailedError, BinResult, largest_change
 from .paulraj_kailath import pair_weights, redundant_levels, require_distant_sources
 

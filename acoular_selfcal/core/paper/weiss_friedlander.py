@@ -10,7 +10,7 @@ from ..beamforming.peaks import Chart
 from ..model.bound import moved, resolution, tangents
 from ..model.manifold import Manifold
 from ..problem import Estimate, Problem
-from .band import solve_bins
+from .all_bins import solve_bins
 from .bins import Bin, BinFailedError, BinResult
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..findings import Finding
 from ..problem import Estimate, Problem, Solver
-from ..verdict.withholding import untouched
+from ..withholding import untouched
 from .alignment import Alignment, align
 from .bands import Bands
 from .detail import detail_of

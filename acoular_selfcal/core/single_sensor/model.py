@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from ..arrays import Array, ratio
-from ..fit.priors import CURVATURE, FREE, STATED_RANGE
+from ..model.priors import CURVATURE, FREE, STATED_RANGE
 from .bands import Bands
 from .dominant import Dominant
 from .priors import ALIASED, FALLEN, GROWN, INDEX

@@ -6,8 +6,8 @@ Each entry is the usual size of one kind of curve, whose shape is in `model`. Th
 import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array
-from ..fit import priors
-from ..fit.priors import Spread
+from ..model import priors
+from ..model.priors import Spread
 from .regression import Spreads
 from .sensor import Sensor
 

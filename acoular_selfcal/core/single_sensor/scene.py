@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio, remove_gains
-from ..fit.misfit import left_by
 from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem
+from ..residuals import left_by
 from .dominant import bearings, dominant
 from .fit import Fit, transfer
 from .grouping import MIXED

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, power, ratio
-from ..fit.priors import SOURCE_RANGE
 from ..model.manifold import Manifold
+from ..model.priors import SOURCE_RANGE
 from ..model.wavefronts import near_field
 from ..problem import Problem
 

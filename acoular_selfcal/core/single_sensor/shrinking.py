@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from ..arrays import DB_PER_NEPER, Array
-from ..fit.variance_components import joint_reach
+from ..likelihood.variance_components import joint_reach
 from .fit import Fit
 from .model import Model
 from .priors import FEW_LOOKS, QUALITY, spreads_for

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array
+from ..direct_sound.recorded import DIRECT_SOUND
 from ..findings import Finding, channel_list
-from ..fit.recorded import DIRECT_SOUND
 from ..problem import Problem
 from ..reference import fit_lines
-from ..verdict.withholding import too_uncertain
+from ..withholding import too_uncertain
 from .alignment import Alignment
 from .dominant import bearings
 from .fit import Fit

@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Array, diagonals, power, ratio
 from ..fit.alignment import sample_time, spread_bins
 from ..fit.misfit import GOOD_FIT, misfit_of
-from ..fit.scene import COMPACT, Space
 from ..fit.selection import heard_sources
 from ..fit.state import BROADBAND, Fit
+from ..likelihood.scene import COMPACT, Space
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem, Take

@@ -4,14 +4,14 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, diagonals, power, ratio
 from ..findings import Finding
-from ..fit.anchors import has_bandwidth
 from ..fit.correction import Correction
-from ..fit.lines import fitted_lines, line_powers, line_shapes
 from ..fit.misfit import Misfit
-from ..fit.scene import Scene
+from ..fit.search_bins import has_bandwidth
 from ..fit.selection import HEARD, bin_shares, heard_sources
 from ..fit.state import FLAWED, FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
+from ..likelihood.lines import fitted_lines, line_powers, line_shapes
+from ..likelihood.scene import Scene
 from ..model.bound import THIN
 from ..problem import Problem
 from .body import body_among

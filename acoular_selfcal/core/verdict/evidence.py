@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..fit import priors
-from ..fit.scene import Space
+from ..likelihood.scene import Space
+from ..model import priors
 from ..model.bound import THIN, span
 from ..problem import Problem
 from .arrivals import Arrivals

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..findings import Finding
-from ..fit.anchors import empty_fit
 from ..fit.misfit import GOOD_FIT, Misfit, misfit_of
 from ..fit.scan import Scanner
-from ..fit.scene import COMPACT
 from ..fit.search import Search
+from ..fit.search_bins import empty_fit
 from ..fit.state import Fit
 from ..fit.trend import without_tilt
+from ..likelihood.scene import COMPACT
 from ..model.manifold import Manifold, monopoles
 from ..model.phasors import phasors
 from ..problem import Problem

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding
-from ..fit import priors
-from ..fit.anchors import anchor_bins, empty_fit
 from ..fit.misfit import misfit_of
 from ..fit.search import Search
+from ..fit.search_bins import anchor_bins, empty_fit
 from ..fit.state import STIFF, Fit, on_lines
+from ..model import priors
 from ..model.manifold import Manifold, monopoles, plane_waves
 from ..model.sphere import Sphere, sphere_through
 from ..problem import Problem

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
+from ..likelihood.band import SMALL_ARRAY, Band
+from ..likelihood.scene import Scene, Space
 from ..model.leakage import autocorrelation
 from ..problem import Problem
 from .alignment import first_levels
-from .assessment import SMALL_ARRAY, Band
-from .scene import Scene, Space
 from .state import BROADBAND, Fit, on_lines
 
 _MOST_ANCHORS = 12

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Array, robust_variance
 from ..interpolation import interpolated_rows
+from ..likelihood.scene import COMPACT
 from ..model.covariance import Field
 from ..model.information import as_complex, as_real
 from .refinement import refine
-from .scene import COMPACT
 from .state import FREE, Fit, on_lines, with_tapers
 
 _GUIDES = 32

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import DB_PER_NEPER, Array
-from ..findings import Finding
-from ..problem import Estimate, Problem, no_estimate
+from .arrays import DB_PER_NEPER, Array
+from .findings import Finding
+from .problem import Estimate, Problem, no_estimate
 
 #: Errors in nepers and radians: of a channel about which nothing is known, and of a calibration that is of no use.
 NO_IDEA = (10 / DB_PER_NEPER, np.pi / np.sqrt(3))

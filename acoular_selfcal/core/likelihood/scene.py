@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array, power, ratio
 from ..model.bound import span
 from ..model.manifold import Manifold
+from ..model.priors import SOURCE_RANGE
 from ..model.wavefronts import bearings, pressures, refined_steering, velocities
-from .priors import SOURCE_RANGE
 
 #: Scenes with more sources than this are extended, and their single positions mean little.
 COMPACT = 8

@@ -1,13 +1,11 @@
-"""Figures of merit that are the same for every estimator: misfit and maps, before and after."""
+"""What the sources of any estimator leave of the cross-spectra, before the correction and after it."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, adjoint, diagonals, power, ratio, remove_gains, row_products
-from .batches import batches, map_bins
-from .beamforming.spatial_spectra import delay_and_sum_without_diagonal, squared_norms
-from .model.manifold import Manifold
+from .arrays import Array, adjoint, diagonals, power, ratio, row_products
+from .batches import map_bins
 from .problem import Take
 
 
@@ -58,11 +56,7 @@ def _residual(hollow: Array, squared: Array, basis: Array, gains: Array) -> tupl
     return np.clip(total - explained, 0, total), total
 
 
-def maps_before_and_after(csm: Array, frequency: float, manifold: Manifold, gains: Array) -> Array:
-    """Return the maps (2, D) of one bin before and after the correction, with the diagonal removed."""
-    both, parts = (csm, remove_gains(csm, gains)), []
-    for points in batches(np.arange(manifold.grid.shape[1]), len(csm)):
-        steering = manifold.finite_steering(np.array([frequency]), manifold.grid[:, points])[0]
-        weights = ratio(steering, squared_norms(steering)[:, None])
-        parts.append([delay_and_sum_without_diagonal(matrix, weights, steering) for matrix in both])
-    return np.concatenate(parts, axis=1)
+def left_by(model: Array, measured: Array) -> Array:
+    """Return the squares (F, Q) that the best multiple leaves. In a poor fit, the likeliest power can be far off."""
+    multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
+    return power(measured - multiple[:, None, None] * model).sum(axis=2)
