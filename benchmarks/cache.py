@@ -14,7 +14,7 @@ import tables
 
 import acoular_selfcal as sc
 
-sys.path.insert(0, str(Path(__file__).parents[1] / 'tests'))
+sys.path.insert(0, str(Path(__file__).parents[1] / 'tests' / 'helpers'))
 import scenes
 
 RATE = 51200

@@ -9,7 +9,7 @@ import acoular as ac
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / 'tests'))
+sys.path.insert(0, str(ROOT / 'tests' / 'helpers'))
 ac.config.global_caching = 'none'
 
 DATA = Path(os.environ.get('SELFCAL_DATA', ROOT.parent / 'shared' / 'data'))

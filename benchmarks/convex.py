@@ -15,10 +15,10 @@ import numpy as np
 
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
-from acoular_selfcal.core.paper.band import bins_of
+from acoular_selfcal.core.paper.all_bins import bins_of
 from acoular_selfcal.core.problem import Problem, Take
 
-sys.path.insert(0, str(Path(__file__).parents[1] / 'tests'))
+sys.path.insert(0, str(Path(__file__).parents[1] / 'tests' / 'helpers'))
 from convex_oracle import both_ways
 from paper_scenes import (
     EIGHT,

@@ -10,7 +10,7 @@ import numpy as np
 
 import acoular_selfcal as sc
 
-sys.path.insert(0, str(Path(__file__).parents[1] / 'tests'))
+sys.path.insert(0, str(Path(__file__).parents[1] / 'tests' / 'helpers'))
 import scenes
 
 RATE, CHANNELS = 51200, 64

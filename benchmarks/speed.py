@@ -107,7 +107,7 @@ def cache():
 
 def in_new_process(code, **environment):
     output = subprocess.check_output(
-        [sys.executable, '-c', code], env={**os.environ, **environment}, cwd=ROOT / 'tests'
+        [sys.executable, '-c', code], env={**os.environ, **environment}, cwd=ROOT / 'tests' / 'helpers'
     )
     return np.array(output.split(), float)
 

@@ -1,6 +1,7 @@
 """Imports run one way, and the numerics know nothing of Acoular or Traits."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,18 @@ def test_the_numerics_do_not_reach_acoular_or_traits_through_the_helpers():
     bound = [path.stem for path in PACKAGE.glob('_support/*.py') if {'acoular', 'traits'} & set(imported_by(path))]
     sources = {path: path.read_text(encoding='utf-8') for path in (PACKAGE / 'core').rglob('*.py')}
     assert not [(path.name, name) for path, text in sources.items() for name in bound if f'_support.{name}' in text]
+
+
+def test_only_the_default_estimator_imports_its_stages():
+    own = [PACKAGE / name for name in ('core/fit', 'core/verdict', 'core/covariance_fit.py')]
+    # The single sensor has a fit and a verdict of its own, one dot away.
+    stages = re.compile(r'^ *from (\.\.+|.*core\.)(fit|verdict)\b', re.MULTILINE)
+    beside = re.compile(r'^from \.(fit|verdict)\b', re.MULTILINE)
+    for path in PACKAGE.rglob('*.py'):
+        if not any(path.is_relative_to(place) for place in own):
+            text = path.read_text(encoding='utf-8')
+            assert not stages.search(text), path
+            assert not (path.parent.name == 'core' and beside.search(text)), path
 
 
 @pytest.mark.parametrize('layer', LAYERS[:-1])

@@ -5,17 +5,17 @@ import dataclasses
 import json
 import operator
 import pickle
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import tables
+from folders import FILES
 
 import acoular_selfcal as sc
 from acoular_selfcal._support.atomic import atomic_output
 
-VERSION_1 = Path(__file__).parent / 'files' / 'calibration_v1.h5'
+VERSION_1 = FILES / 'calibration_v1.h5'
 VERSION_2 = VERSION_1.with_name('calibration_v2.h5')
 
 

@@ -4,19 +4,18 @@ import csv
 import json
 import pickle
 from dataclasses import asdict, replace
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import soundfile
+from folders import FILES
 
 import acoular_selfcal as sc
 from acoular_selfcal.calibration.summary import verdict
 from acoular_selfcal.cli import main
 from acoular_selfcal.cli.estimate import describe
 
-FILES = Path(__file__).parent / 'files'
 DOUBT = sc.Finding('poor_fit', 'The <b>fit</b> is poor.', (0, 2), 'reason')
 TWIN = sc.Finding('duplicate_channel', 'a copy of channel 0', (2, 0), 'bad_channel')
 NOTE = sc.Finding('direct_sound', 'From the direct sound – 4 ms.')

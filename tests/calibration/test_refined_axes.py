@@ -1,20 +1,19 @@
 """Turned vector sensors, from an estimator's answer to the calibration, its file and the steering vector."""
 
 import dataclasses
-from pathlib import Path
 
 import acoular as ac
 
 import h5py
 import numpy as np
 import pytest
+from folders import FILES
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 from turned_scenes import GRID, PLACES, SOURCE, STATED, TURNS, Turning, block_for, really, sensors, small_calibration
 
 import acoular_selfcal as sc
 
-FILES = Path(__file__).parent / 'files'
 LAYOUTS = {
     'mixed': sensors,
     'physical': lambda: sensors(velocity_unit='m/s', velocity_sign='physical', channel_order='component'),

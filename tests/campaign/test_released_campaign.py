@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from folders import FILES
 from released_recipes import recipes
 
 import acoular_selfcal as sc
@@ -19,7 +20,7 @@ BATCH = 'batch run1.wav --mics mics.csv --azimuth 0 180 --grid-step 10 --block-s
 
 @pytest.fixture
 def batch(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / 'files' / 'campaign_0.1.0', tmp_path / 'work'))
+    monkeypatch.chdir(shutil.copytree(FILES / 'campaign_0.1.0', tmp_path / 'work'))
     monkeypatch.setattr(Recipe, 'calibrate', lambda *arguments: pytest.fail('It calibrated again.'))
 
     def run(flags=''):

@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 import pytest
 import soundfile
+from folders import ROOT
 from recording_files import GAINS, LEVELS_DB, POSITIONS, RATE, SOURCES, save, simulate
 
 import acoular_selfcal as sc
@@ -271,7 +272,7 @@ def test_progress_bars_appear_on_a_terminal(cli, monkeypatch):
 def test_the_manual_names_every_flag(command, capsys):
     with pytest.raises(SystemExit, match='0'):
         main([*command.split(), '--help'])
-    manual = (Path(__file__).parents[1] / 'docs' / 'command-line.md').read_text()
+    manual = (ROOT / 'docs' / 'command-line.md').read_text()
     flags = {word.strip('[],.;"') for word in capsys.readouterr().out.split() if word.lstrip('[').startswith('--')}
     assert {flag for flag in flags if flag not in manual} == set()
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from troubles import quietly
 
 from acoular_selfcal.core.fit.patterns import beyond_patterns
-from acoular_selfcal.core.fit.scene import Space
+from acoular_selfcal.core.likelihood.scene import Space
 from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
 
 SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}

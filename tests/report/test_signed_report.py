@@ -13,6 +13,7 @@ import acoular as ac
 
 import numpy as np
 import pytest
+from folders import FILES
 from recording_files import POSITIONS, RATE, SOURCES, save, simulate, steering
 from report_scenes import made_up_calibration
 
@@ -193,7 +194,7 @@ def test_acoulars_own_reader_is_recorded_too_and_the_cache_keeps_names_apart():
 
 
 def test_a_calibration_of_the_first_release_says_what_it_does_not_record():
-    sc.write_report(Path(__file__).parent / 'files' / 'campaign_0.1.0' / 'out' / 'run1.cal.h5', 'report.html')
+    sc.write_report(FILES / 'campaign_0.1.0' / 'out' / 'run1.cal.h5', 'report.html')
     assert 'Calibrated on not recorded' in words() and 'Duration not recorded' in words() and 'run1.wav' in words()
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scenes
 
-from acoular_selfcal.core.fit.assessment import Band
 from acoular_selfcal.core.fit.paths import measure_paths
-from acoular_selfcal.core.fit.scene import Scene, Space
 from acoular_selfcal.core.fit.state import Fit
+from acoular_selfcal.core.likelihood.band import Band
+from acoular_selfcal.core.likelihood.scene import Scene, Space
 from acoular_selfcal.core.model.covariance import Field
 from acoular_selfcal.core.model.manifold import Manifold, Sensors
 from acoular_selfcal.core.problem import Problem, Take

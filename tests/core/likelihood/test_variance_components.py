@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
-from acoular_selfcal.core.fit.variance_components import (
+from acoular_selfcal.core.likelihood.variance_components import (
     FIXED,
     Likelihood,
     Posterior,

@@ -29,7 +29,7 @@ from scenes import record, rms_errors, spectra_of, spiral, steering_for, three_s
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 from acoular_selfcal.core.paper import lifted
-from acoular_selfcal.core.paper.band import bins_of
+from acoular_selfcal.core.paper.all_bins import bins_of
 from acoular_selfcal.core.problem import Problem, Take
 
 MICROPHONES, VECTORS = Line(), Line(vector=True)

@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import acoular as ac
 
@@ -13,6 +12,7 @@ import pytest
 import scenes
 import setup_faults
 import soundfile
+from folders import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve
@@ -24,7 +24,7 @@ from acoular_selfcal.core.model.manifold import Manifold, Sensors
 from acoular_selfcal.core.problem import Estimate, Problem, Take
 from acoular_selfcal.core.verdict.arrivals import Arrivals, measured_arrivals
 from acoular_selfcal.core.verdict.ruling import rule
-from acoular_selfcal.core.verdict.withholding import too_uncertain, withheld
+from acoular_selfcal.core.withholding import too_uncertain, withheld
 
 PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'mems', 'misplaced': 0.3e-3, 'grid': 'directions'}
 FREQUENCIES = np.arange(8, 120) * 62.5
@@ -410,10 +410,9 @@ def test_a_finding_concerns_all_channels_of_a_run_that_it_names():
 
 
 def test_the_manual_has_an_entry_for_each_code():
-    root = Path(__file__).parents[1]
-    source = ''.join(path.read_text(encoding='utf-8') for path in (root / 'acoular_selfcal').rglob('*.py'))
+    source = ''.join(path.read_text(encoding='utf-8') for path in (ROOT / 'acoular_selfcal').rglob('*.py'))
     used = set(re.findall(r"(?:Finding|Rival)\(\s*'(\w+)'", source)) - {'sensors'}
     used |= set(re.findall(r"'(\w+)': _\w+\(correction\)", source))
-    manual = ''.join((root / 'docs' / name).read_text(encoding='utf-8') for name in ('findings.md', 'screening.md'))
+    manual = ''.join((ROOT / 'docs' / name).read_text(encoding='utf-8') for name in ('findings.md', 'screening.md'))
     assert len(used) > 30
     assert used <= set(re.findall(r'^### (\w+)$', manual, re.MULTILINE))
