@@ -12,6 +12,8 @@ from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem, no_estimate
 
 DIRECT_SOUND = Finding('direct_sound', 'Reflections were removed before the fit: the gains rest on the direct sound.')
+#: In bin widths: a bin counts as solved up to the next one of the direct sound, with a margin for rounding.
+_NEXT_BIN = 1.01
 
 
 def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estimate:
@@ -33,7 +35,7 @@ def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estima
         gains=np.exp(spread(np.log(np.abs(estimate.gains))) + 1j * phases),
         phases=phases,
         misfits=misfits,
-        solved=(wanted >= known[0]) & (wanted <= known[-1]) & (distance <= 1.01 * (direct.bin_width or 0)),
+        solved=(wanted >= known[0]) & (wanted <= known[-1]) & (distance <= _NEXT_BIN * (direct.bin_width or 0)),
         std_level=spread(estimate.std_level),
         std_phase=spread(estimate.std_phase),
         notes=(*estimate.notes, DIRECT_SOUND),

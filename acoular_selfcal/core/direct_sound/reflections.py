@@ -20,6 +20,10 @@ _BEYOND_CHANCE = 1.5
 #: The fewest bins that make up a stretch of the spectrum worth judging.
 _FEWEST_BINS = 24
 _MEDIAN_OF_NORMAL_SQUARE = 0.455
+#: The ripple is taken against a mean over no fewer bins than this.
+_SHORTEST_MEAN = 8
+#: The ratio of two medians of n squares scatters by about 3.3 / √n. This is six times that factor.
+_OF_MEDIANS = 20
 
 
 def has_reflections(samples: Samples, probes: Array, block_size: int, rate: float, heard: Array) -> bool:
@@ -30,7 +34,7 @@ def has_reflections(samples: Samples, probes: Array, block_size: int, rate: floa
             halves[(count + parity) % 2] += power(spectra[parity::2]).sum(axis=0)
         count += len(spectra)
     levels = DB_PER_NEPER / 2 * np.log(halves + np.finfo(float).tiny)
-    ripple = levels - uniform_filter1d(levels, max(int(_RIPPLE_WIDTH * block_size / rate), 8), axis=2)
+    ripple = levels - uniform_filter1d(levels, max(int(_RIPPLE_WIDTH * block_size / rate), _SHORTEST_MEAN), axis=2)
     ripple -= ripple.mean(axis=1, keepdims=True)
 
     bins = np.flatnonzero(heard)
@@ -39,7 +43,7 @@ def has_reflections(samples: Samples, probes: Array, block_size: int, rate: floa
         first, second = ripple[..., octave]
         # Medians, so that neither a few tones nor one channel's resonance count.
         agreed, differing = (np.median((first + sign * second) ** 2) / 4 / _MEDIAN_OF_NORMAL_SQUARE for sign in (1, -1))
-        chance = _BEYOND_CHANCE * (1 + 20 / np.sqrt(first.size))
+        chance = _BEYOND_CHANCE * (1 + _OF_MEDIANS / np.sqrt(first.size))
         if agreed - differing > _HARMLESS_RIPPLE**2 and agreed > chance * differing:
             return True
     return False

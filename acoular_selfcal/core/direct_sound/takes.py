@@ -35,6 +35,8 @@ _BLOCK_IN_APERTURES, _ENOUGH_BINS = 8, 48
 _CONVERTER_LAG = 32
 #: Predictors: principal components, and the frames of each. More of either gains little in rooms of up to 0.7 s.
 _COMPONENTS, _DEPTH = 8, 32
+#: A block is at least so many times the lag between channels. Hann's window then keeps two thirds of their coherence.
+_BLOCK_IN_LAGS = 4
 
 
 def with_direct_sound(problem: Problem, wanted: bool | None, keep_bins: bool = False) -> Problem:
@@ -95,7 +97,7 @@ class _Recording:
 
     @property
     def long_block(self) -> int:
-        return long_block(self.rate, 4 * (self.travel + _CONVERTER_LAG))
+        return long_block(self.rate, _BLOCK_IN_LAGS * (self.travel + _CONVERTER_LAG))
 
     @cached_property
     def probes(self) -> Array:
@@ -113,7 +115,8 @@ class _Recording:
     @property
     def stride(self) -> int:
         """By how much the direct sound's blocks can be shorter than the take's."""
-        shortest = max(BLOCK_IN_FRAMES * FRAME * self.rate, _BLOCK_IN_APERTURES * self.travel, 4 * _CONVERTER_LAG)
+        shortest = max(BLOCK_IN_FRAMES * FRAME * self.rate, _BLOCK_IN_APERTURES * self.travel)
+        shortest = max(shortest, _BLOCK_IN_LAGS * _CONVERTER_LAG)
         return int(2 ** np.log2(max(min(len(self.window) / shortest, len(self.numbers) / _ENOUGH_BINS), 1)).round())
 
     def rows(self, stride: int) -> Array:

@@ -11,9 +11,20 @@ from ..problem import Problem
 from .state import Fit
 from .trend import Trend
 
-_MOST_BINS = 96
+#: The bins in which delays are sought, and the entries of all their matrices that may be held at once.
+_FEWEST_BINS, _MOST_BINS, _MOST_ENTRIES = 24, 96, 2**22
 #: A trend is taken out of the alignment if more than this share of it is beyond chance.
 _FOREIGN = 0.5
+#: In nepers, 22 dB: no sensor is this far off, and m/s against Pa is 52 dB.
+_ANOTHER_UNIT = 2.5
+#: In radians at the top of the band: the step between trial delays, far within a peak's width, and the longest one.
+_STEP, _LONGEST = 0.5, 4000
+#: A match counts by this share at a delay that no converter has, and loses up to this share on the way there.
+_UNUSUAL_DELAY, _LARGER_DELAY = 0.6, 0.1
+#: The channels take turns in so many groups.
+_GROUPS = 5
+#: A peak is clear at this many times the power of chance, exp(-9) for each delay, or at this share of a perfect one.
+_BEYOND_CHANCE, _OF_PERFECT = 9, 0.4
 
 
 def sample_time(problem: Problem) -> float:
@@ -32,18 +43,22 @@ def first_levels(problem: Problem) -> Array:
     if velocity.any() and not velocity.all():
         # The strongest axis hears about as much as a microphone. If it does not, the velocity is in another unit.
         offset = typical[velocity].max() - typical[~velocity].max()
-    return levels - typical + velocity * offset * (abs(offset) > 2.5)
+    return levels - typical + velocity * offset * (abs(offset) > _ANOTHER_UNIT)
 
 
 def spread_bins(available: int, size: int) -> Array:
     """Return as many of the bins as so many channels can afford, in uneven steps, so that no delay aliases."""
-    count = min(available, int(np.clip(2**22 // size**2, 24, _MOST_BINS)))
+    count = min(available, int(np.clip(_MOST_ENTRIES // size**2, _FEWEST_BINS, _MOST_BINS)))
     jitter = golden_steps(np.arange(count))
     return np.unique(((np.arange(count) + jitter) / count * available).astype(int))
 
 
 def align(fit: Fit) -> Array:
-    """Return the lines (3, Q) whose phases best match the cross-spectra to those of the sources found so far."""
+    """Return the lines (3, Q) whose phases best match the cross-spectra to those of the sources found so far.
+
+    Each channel q in turn takes the delay τ that maximises ``|Σ_f exp(-jωτ) Σ_p C[q, p] exp(jφ[p])|``, where C is the
+    measured coherence times the conjugate of the modelled one. The sum's angle is its constant phase.
+    """
     problem, size = fit.bands[0].problem, fit.logs.shape[1]
     bins = spread_bins(len(problem.frequencies), size)
     ramp = problem.frequencies[bins] / problem.frequencies[-1]
@@ -54,21 +69,23 @@ def align(fit: Fit) -> Array:
     top = 2 * np.pi * problem.frequencies[-1]
     ordinary = top * ORDINARY_DELAY * sample_time(problem)
     longest = max(ordinary, top * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound)
-    longest = min(longest, np.pi / np.diff(problem.frequencies).min() * problem.frequencies[-1], 4000)
-    slopes = np.arange(-np.ceil(longest), np.ceil(longest) + 0.25, 0.5)
+    longest = min(longest, np.pi / np.diff(problem.frequencies).min() * problem.frequencies[-1], _LONGEST)
+    slopes = np.arange(-np.ceil(longest), np.ceil(longest) + _STEP / 2, _STEP)
     probes = phasors(slopes, ramp / (2 * np.pi)).astype(np.complex64)
-    handicap = np.where(np.abs(slopes) > ordinary, 0.6, 1 - 0.1 * np.abs(slopes) / ordinary)[:, None]
+    handicap = np.where(np.abs(slopes) > ordinary, _UNUSUAL_DELAY, 1 - _LARGER_DELAY * np.abs(slopes) / ordinary)[
+        :, None
+    ]
 
     lines = fit.lines.copy()
     # Channels take turns. All at once, two groups with different delays would just trade places.
-    for channels in [np.arange(first, size, 5) for first in range(min(size, 5))] * 2:
+    for channels in [np.arange(first, size, _GROUPS) for first in range(min(size, _GROUPS))] * 2:
         turned = np.exp(1j * (lines[1] + np.outer(ramp, lines[2]))).astype(np.complex64)
         beams = (products[:, channels] @ turned[..., None])[..., 0]
         matches = probes @ beams
         best = np.argmax(np.abs(matches) * handicap, axis=0)
         peaks = matches[best, np.arange(len(channels))]
         # Noise alone has a best delay too.
-        clear = power(peaks) > min(9, 0.4 * len(bins)) * power(beams).sum(axis=0)
+        clear = power(peaks) > min(_BEYOND_CHANCE, _OF_PERFECT * len(bins)) * power(beams).sum(axis=0)
         lines[1:, channels[clear]] = np.angle(peaks[clear]), slopes[best[clear]]
     lines[2] -= np.median(lines[2])
     lines[1] = wrap(lines[1] - np.angle(np.exp(1j * lines[1]).sum()))

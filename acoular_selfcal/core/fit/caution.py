@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 
 from ..arrays import Array, power, ratio
 from ..likelihood.lines import COEFFICIENTS, line_powers, line_shapes
+from ..likelihood.scene import FLAT
 from ..likelihood.variance_components import Posterior, joint_reach, most_probable, raised
 from ..model import priors
 from ..model.powers import square_roots
@@ -23,11 +24,13 @@ from .unknowns import (
 #: For the error bars, the log spreads of the sensors and the flaws rise by at most this many standard deviations.
 _SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
 #: But the sensors' spread is raised beyond this many times the usual one, that of worn capsules, by half at most.
-_WORN = 3.5
+_WORN, _BEYOND_WORN = 3.5, 1.5
 #: The chance that a stated elevation is given up though it is true.
 _FALSE_ALARM = 0.005
 #: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
 _REFUTED, _BEYOND_DOUBT = 100, 10
+#: A plane across the array, with its offset, takes up so many of the delays' degrees of freedom.
+_OF_A_PLANE = 4
 
 
 def line_covariance(model: JointModel, posterior: Posterior, widened: bool = False) -> Array:
@@ -84,7 +87,7 @@ def on_the_grid(model: JointModel, posterior: Posterior) -> Posterior:
     """
     common = posterior.prior.components == Component.COMMON_ELEVATION
     # Its standard error comes from the delays' scatter around a plane.
-    limit = stdtrit(max(model.size - 4, 1), 1 - _FALSE_ALARM / 2)
+    limit = stdtrit(max(model.size - _OF_A_PLANE, 1), 1 - _FALSE_ALARM / 2)
     plausible = posterior.standardised[common] ** 2 < limit**2 * (1 - posterior.determined[common])
     if not (plausible & (np.abs(posterior.mean[common]) < priors.ON_THE_GRID)).any():
         return posterior
@@ -99,7 +102,7 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     at once. So the errors are those of the widest spreads that the data allow.
     """
     logs = posterior.logs.copy()
-    ceiling = np.maximum(logs + np.log(1.5), model.prior.centres + np.log(_WORN))
+    ceiling = np.maximum(logs + np.log(_BEYOND_WORN), model.prior.centres + np.log(_WORN))
     logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
     logs[[*FLAW, *PATTERN]] = raised(posterior, _FLAW_RISE)[[*FLAW, *PATTERN]]
     if (moved := model.space.displacements) is not None:
@@ -116,7 +119,7 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     unseen = np.einsum('qkc,qc->qk', model.effects[:, :, 0, PLACE], model.local(applied.mean)[:, PLACE]) / 2
     # Velocity axes in one plane show a source's elevation only by its cosine, which no linear model has at 0°.
     axes = model.sensors.axes
-    is_flat = model.patterns is not None and np.linalg.matrix_rank(axes, 1e-3) < 3
+    is_flat = model.patterns is not None and np.linalg.matrix_rank(axes, FLAT) < 3
     cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
     doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine], axis=2)
     covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)

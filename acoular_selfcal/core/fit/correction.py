@@ -14,7 +14,7 @@ from .joint import JointModel
 from .layout import Evidence
 from .paths import measure_paths
 from .patterns import beyond_patterns, curve_flaws, departure_of
-from .pooling import Pooled, pool
+from .pooling import UNKNOWN, Pooled, pool
 from .readings import Readings, read_gains
 from .rebinning import in_bins
 from .scatter import bin_overlap, error_inflation
@@ -33,6 +33,12 @@ _OVERSHOT = 5.0
 #: Flaws that are smooth over frequency show in no scatter. As for the lines, there is a path's and a channel's, each
 #: taken to be as large as those that do.
 _SMOOTH_FLAWS = 2
+#: The rounds go on while any one gain changes by more than this, beyond so many of its standard errors.
+_LINEAR_ALONE, _BEYOND_ERRORS = 8 * _LINEAR, 3
+#: In wavelengths. A microphone that is further off may have been moved to a neighbouring optimum.
+_FAR_OFF = 0.25
+#: The factor on the sensors' spread that shows whether their prior, and not the data, decided the phases.
+_FAR_WORSE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +118,14 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         fit, lines = model.stepped(applied)
         fit = replace(fit, logs=shapes @ lines + curves)
         # A resonance of a single channel, too, takes more than one step.
-        change = np.abs(fit.logs - before.logs) ** 2 - 9 * (pooled[0].curve_variance + pooled[1].curve_variance)
-        if _change(fit, before) < 2 * _LINEAR and change.max() < (8 * _LINEAR) ** 2:
+        change = np.abs(fit.logs - before.logs) ** 2 - _BEYOND_ERRORS**2 * sum(one.curve_variance for one in pooled)
+        if _change(fit, before) < 2 * _LINEAR and change.max() < _LINEAR_ALONE**2:
             break
 
     covariance, displacement_std, slowness_std = errors(model, posterior, applied)
     logs, variance = np.empty((2, *values.shape))
     trend_left = False
-    for index, part in enumerate((slice(0, 2), slice(2, 4))):
+    for index, part in enumerate((slice(0, 2), slice(2, None))):
         basis = (shapes.real + shapes.imag)[:, part]
         curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
         own = own * (inflation / roughness * smooth / distrust)[:, None]
@@ -156,7 +162,7 @@ def is_far_off(fit: Fit) -> bool:
     """Whether some channel has moved by more than a quarter of a wavelength at the middle of the band."""
     band, moved = fit.bands[0], fit.bands[0].space.displacements
     wavelength = band.problem.manifold.speed_of_sound / np.median(band.problem.frequencies)
-    return moved is not None and bool(np.linalg.norm(moved, axis=0).max() > wavelength / 4)
+    return moved is not None and bool(np.linalg.norm(moved, axis=0).max() > _FAR_OFF * wavelength)
 
 
 def _pooled_step(
@@ -226,7 +232,9 @@ def _curves(pooled: Pooled, values: Array, precision: Array, pooling: bool) -> t
     """Return what is added to the lines (F, Q), and its variance."""
     if pooling or len(values) == 1:
         return pooled.curves, pooled.curve_variance
-    return (values - pooled.basis @ pooled.lines) * (precision > 0), np.where(precision > 0, ratio(1.0, precision), 1e6)
+    return (values - pooled.basis @ pooled.lines) * (precision > 0), np.where(
+        precision > 0, ratio(1.0, precision), UNKNOWN
+    )
 
 
 def _relative(variance: Array, fit: Fit) -> Array:
@@ -240,7 +248,7 @@ def _relative(variance: Array, fit: Fit) -> Array:
 def _is_left_open(model: JointModel, posterior: Posterior, mid_band: Array) -> bool:
     """Whether the phases would be far less certain if sensors could be ten times worse than these are."""
     looser = posterior.logs.copy()
-    looser[SENSOR] += np.log(10)
+    looser[SENSOR] += np.log(_FAR_WORSE)
     found, alone = (
         np.mean(mid_band @ line_covariance(model, one) @ mid_band)
         for one in (posterior, posterior.with_spreads(looser))

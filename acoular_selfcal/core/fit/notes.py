@@ -5,11 +5,14 @@ import numpy as np
 from ..findings import Finding
 from ..model.identifiability import design_frequency, find_freedom
 from .correction import NOTEWORTHY, Correction
+from .state import FEW_CHANNELS
 
 #: Sources lie on one cone if their direction cosines along its axis scatter by less than this: about 6°.
 _ONE_CONE = 0.1
 #: A position that is off by so many metres, and so many times as much as the others, is a mistake and no tolerance.
 _MISTYPED, _STANDS_OUT = 5e-3, 4
+#: In degrees. Beside a narrower cone, a source on its axis would add no new direction.
+_WIDE_CONE = 35
 
 
 def notes_on(correction: Correction) -> tuple[Finding, ...]:
@@ -43,7 +46,7 @@ def _open_tilt(correction: Correction) -> str | None:
         return None
     fit, notes = correction.fit, ''
     problem, scene = fit.bands[0].problem, fit.scenes[0]
-    if len(fit.scenes) == 1 and fit.logs.shape[1] <= 32 and scene.count:
+    if len(fit.scenes) == 1 and fit.logs.shape[1] <= FEW_CHANNELS and scene.count:
         frequency = float(np.clip(design_frequency(problem.manifold), *problem.frequencies[[0, -1]]))
         points = fit.bands[0].space.located(scene.positions)[0]
         notes = ' '.join(find_freedom(problem.manifold, frequency, points, problem.references, scene.num_known).notes)
@@ -81,7 +84,7 @@ def _cone(correction: Correction) -> str | None:
     return (
         f'All sources lie about {opening:.0f}° from the axis ({", ".join(f"{part:z.2f}" for part in axis)}), so the '
         f'positions along it stay uncertain by {1e3 * uncertain:.1f} mm. A further take with the source '
-        f'{"on that axis" if opening > 35 else "60° or more from that axis"} would settle them.'
+        f'{"on that axis" if opening > _WIDE_CONE else "60° or more from that axis"} would settle them.'
     )
 
 

@@ -14,6 +14,7 @@ from ..batches import map_bins
 from ..likelihood.assessment import Batch
 from ..likelihood.lines import COEFFICIENTS, line_shapes
 from ..model.covariance import Model
+from ..model.information import LEAST_SHARED
 from ..model.powers import square_roots
 from .state import Fit
 
@@ -160,7 +161,7 @@ def _uncoupled(model: Model, units: Array, summed: bool) -> list[list[Array]]:
     shared = model.inverse_diagonal * np.vecdot(steering, steering @ signal).real
     # What a channel shares with itself alone could just as well be its noise.
     alone = np.vecdot(steering, filtered).real ** 2
-    useful = 2 * np.maximum(1 - ratio(alone, shared), 0.05)
+    useful = 2 * np.maximum(1 - ratio(alone, shared), LEAST_SHARED)
     if summed:
         plain = (useful * shared)[..., None, None].astype(complex)
     else:

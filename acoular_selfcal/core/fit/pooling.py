@@ -12,13 +12,27 @@ from scipy.ndimage import binary_dilation, binary_propagation, uniform_filter1d
 
 from ..arrays import Array, ratio
 
+#: Cosines that make up a curve: enough for the shortest of the lengths.
 _MOST_WAVES = 72
 #: Correlation lengths to try, in units of the square root of the band's top frequency.
 _LENGTHS = (0.8, 0.4, 0.2, 0.1, 0.05)
+#: Variances of a curve to try, in nepers and radians squared: none, and from 0.001 dB to 17 dB.
 _SIZES = np.concatenate([[0], np.geomspace(1e-4, 2, 22) ** 2])
 #: Log-likelihood that a curve must gain over none, and a channel's own size over the common one.
 _EVIDENCE = 6.0
+#: A value that is uncertain by more than 0.2 nepers or radians is no longer normally distributed: it may have run off.
 _LEAST_PRECISION = 0.2**-2
+#: The variance of a log gain about which nothing is known.
+UNKNOWN = 1e6
+#: A channel's bin is weak below this share of the precision that its other bins and the other channels suggest.
+_WEAK = 0.1
+#: A resonance is sought in means of so many bins. It starts at the first of these standard errors, which chance passes
+#: once in 2.6e7 means, and reaches as far as the second.
+_WIDTHS, _CERTAIN, _POSSIBLE = (1, 3, 7, 15), 5.5, 3
+#: The waves reach so far beyond each end of the band, in the units of `_LENGTHS`.
+_MARGIN = 0.25
+#: The order ν of the Matérn process: curves are twice differentiable.
+_ORDER = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +57,10 @@ def pool(frequencies: Array, values: Array, precision: Array, overlap: float) ->
     weights = np.median(relative[:, heard], axis=1) if heard.any() else np.ones(len(values))
     weights = np.maximum(weights, 1e-6 * max(weights.max(), 1))
     # A bin in which one channel is far worse than usual must not spoil it; its neighbours stand in.
-    weak = relative < 0.1 * weights[:, None]
+    weak = relative < _WEAK * weights[:, None]
     smoother = _Smoother(frequencies, weights)
     variance = ratio(1.0, np.where(weak, weights[:, None] * precision.mean(axis=0), precision))
-    variance[:, ~heard] = 1e6
+    variance[:, ~heard] = UNKNOWN
     own = np.zeros(values.shape, bool)
     fitted = np.broadcast_to(ratio((values * precision).sum(axis=0), precision.sum(axis=0)), values.shape)
     for attempt in range(3):
@@ -77,22 +91,24 @@ def _bridged(frequencies: Array, values: Array, gaps: Array) -> Array:
 def _departures(residual: Array, precision: Array) -> Array:
     """Mark stretches in which the residual is far beyond its noise, out to where it fades into it."""
     certain, possible = np.zeros((2, *residual.shape), bool)
-    for width in (1, 3, 7, 15):
+    for width in _WIDTHS:
         total = uniform_filter1d(precision, width, axis=0, mode='constant')
         mean = uniform_filter1d(precision * residual, width, axis=0, mode='constant')
         squares = width * ratio(mean**2, np.where(total > 1e-9 * total.max(), total, 0))
-        certain |= squares > 5.5**2
-        possible |= squares > 3**2
+        certain |= squares > _CERTAIN**2
+        possible |= squares > _POSSIBLE**2
     if not certain.any():
         return certain
-    # A value this uncertain is no longer normally distributed: it may have run off.
     certain &= precision > _LEAST_PRECISION
     along = np.ones((3, 1), bool)
     return binary_dilation(binary_propagation(certain, along, possible), along) & (precision > 0)
 
 
 class _Smoother:
-    """Bases in which both the noise and the prior of the curves are uncorrelated, one for each smoothness."""
+    """Bases in which both the noise and the prior of the curves are uncorrelated, one for each smoothness.
+
+    The process is a sum of cosines with Matérn's spectrum, ``(2ν / ℓ² + ω²)^-(ν + 1/2)``.
+    """
 
     def __init__(self, frequencies: Array, weights: Array) -> None:
         self.weights = weights
@@ -101,21 +117,25 @@ class _Smoother:
         self.basis = np.linalg.qr(root * powers)[0] / root
         # Responses change faster at low frequencies. The margins keep the waves from flattening at the band's ends.
         axis = np.sqrt(frequencies / frequencies[-1])
-        width = axis[-1] - axis[0] + 0.5
+        width = axis[-1] - axis[0] + 2 * _MARGIN
         numbers = np.pi / width * np.arange(1, _MOST_WAVES + 1)
-        self.waves = np.cos(np.outer(axis - axis[0] + 0.25, numbers))
+        self.waves = np.cos(np.outer(axis - axis[0] + _MARGIN, numbers))
         self.waves -= self.basis @ (self.basis.T @ (weights[:, None] * self.waves))
         gram = self.waves.T @ (weights[:, None] * self.waves)
         self.families = []
         for length in _LENGTHS:
-            spectrum = (5 / length**2 + numbers**2) ** -3.0  # Matérn 5/2
+            spectrum = (2 * _ORDER / length**2 + numbers**2) ** -(_ORDER + 0.5)
             spectrum = np.sqrt(2 * spectrum / spectrum.sum())
             sizes, vectors = np.linalg.eigh(gram * np.outer(spectrum, spectrum))
             kept = sizes > 1e-12 * weights.sum()
             self.families.append((sizes[kept], spectrum[:, None] * vectors[:, kept] / np.sqrt(sizes[kept])))
 
     def fit(self, values: Array, variance: Array) -> Pooled:
-        """Return lines and curves for values with the given variances."""
+        """Return lines and curves for values with the given variances.
+
+        A projection y with prior variance p and noise n has the log-likelihood ``-(y² / (p + n) + log(p + n)) / 2``,
+        and is kept by the share ``p / (p + n)``.
+        """
         weights = self.weights[:, None]
         noise = (weights * variance).mean(axis=0)
         projected = self.waves.T @ (weights * values)

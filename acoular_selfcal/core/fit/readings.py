@@ -14,6 +14,10 @@ from .state import Fit, without_channels
 #: How far, in nepers and radians, a bin's gains may stray from those of the band.
 _TIE = 0.3
 _MOST_STEPS = 6
+#: The tie is undone as if a bin had at least this share of its precision, which keeps that step within 4.3 times.
+_LEAST_RELEASE = 0.3
+#: A bin says nothing of a gain that it leaves uncertain by over 10 nepers or radians.
+_LEAST_PRECISION = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +63,7 @@ def read_gains(fit: Fit) -> Readings:
         if (step**2 * precision).max() < 1:
             break
     # Undo the tie's pull, or a bin that knows nothing would seem to confirm the band.
-    released = as_real(logs - fit.logs) * (1 + tie / np.maximum(precision, 0.3 * tie))
+    released = as_real(logs - fit.logs) * (1 + tie / np.maximum(precision, _LEAST_RELEASE * tie))
     if total.gains.ndim == 3:
         curvatures = np.array([np.einsum('fii->fi', part.gains).clip(0) for part in parts])
         pulls = np.array([part.gain_score - (part.gains @ step[..., None])[..., 0] for part in parts])
@@ -70,7 +74,11 @@ def read_gains(fit: Fit) -> Readings:
 
 
 def _gain_step(information: Information, deviation: Array, tie: float, has_references: bool) -> tuple[Array, Array]:
-    """Return the step (F, 2Q) of the loosely tied gains, and the precision that each has from the data alone."""
+    """Return the step (F, 2Q) of the loosely tied gains, and the precision that each has from the data alone.
+
+    The step is ``(H + t I)⁻¹ (s - t d)`` for the tie t and the deviation d, and the precision is
+    ``1 / diag(H + t I)⁻¹ - t``.
+    """
     curvature = information.gains
     pull = information.gain_score - tie * deviation
     if curvature.ndim == 2:
@@ -86,4 +94,4 @@ def _gain_step(information: Information, deviation: Array, tie: float, has_refer
                 curvature[:, part, part] += own[:, part, None] * share[:, None]
         covariance = np.linalg.inv(curvature + tie * np.eye(2 * size))
         step, precision = (covariance @ pull[..., None])[..., 0], 1 / np.einsum('fii->fi', covariance) - tie
-    return step, np.where(precision > 1e-2, precision, 0)
+    return step, np.where(precision > _LEAST_PRECISION, precision, 0)

@@ -9,10 +9,17 @@ from ..interpolation import interpolated_rows
 from ..likelihood.scene import COMPACT
 from ..model.covariance import Field
 from ..model.information import as_complex, as_real
-from .refinement import refine
-from .state import FREE, Fit, on_lines, with_tapers
+from .refinement import BRIEFLY, TO_THE_END, refine
+from .state import FREE, SEARCH_ENTRIES, Fit, on_lines, with_tapers
 
 _GUIDES = 32
+#: Scoring steps that carried-over powers need. The sources' cross-spectra turn too fast to be carried over, and until
+#: they are found the noise stands in for them.
+_STEPS, _STEPS_IF_CORRELATED = 2, 4
+#: The least scatter that is allowed to gains in a few bins, and in the guide bins of a band.
+_IN_FEW_BINS, _IN_A_BAND = FREE / 10, FREE / 4
+#: The guides lie at this power of evenly spread numbers, since the upper bins tell most about the positions.
+_UPWARDS = 0.75
 
 
 def in_bins(fit: Fit, bins: Array) -> Fit:
@@ -33,8 +40,7 @@ def in_bins(fit: Fit, bins: Array) -> Fit:
         fields.append(
             Field(powers * rescale[:, None, None], interpolated_rows(old, new, field.diffuse / scale) * rescale, noise)
         )
-    # The sources' cross-spectra turn too fast to be carried over. Until they are found, the noise stands in for them.
-    steps = 4 if any(scene.correlated for scene in fit.scenes) else 2
+    steps = _STEPS_IF_CORRELATED if any(scene.correlated for scene in fit.scenes) else _STEPS
     moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=steps)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
     limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()
@@ -49,14 +55,13 @@ def in_guide_bins(fit: Fit) -> Fit:
     scatter = 2 * float(np.sqrt(robust_variance(deviation.ravel())))
     if not fit.is_broadband:
         if count > 2:
-            fit = fit.changed(scatter=np.clip(scatter, FREE / 10, FREE))
-        return refine(with_tapers(fit), 30, 0.02)
+            fit = fit.changed(scatter=np.clip(scatter, _IN_FEW_BINS, FREE))
+        return refine(with_tapers(fit), *TO_THE_END)
     if max(scene.count for scene in fit.scenes) > COMPACT:
         return fit
-    guides = min(count, max(2**21 // size**2, len(fit.ramp)), _GUIDES)
-    # The upper bins tell most about the positions.
+    guides = min(count, max(SEARCH_ENTRIES // size**2, len(fit.ramp)), _GUIDES)
     bins = np.unique(
-        (np.linspace(0, 1, guides + 1)[1:] ** (0.75 if guides < count / 2 else 1) * count - 0.5).astype(int)
+        (np.linspace(0, 1, guides + 1)[1:] ** (_UPWARDS if guides < count / 2 else 1) * count - 0.5).astype(int)
     )
-    scatter = FREE / 4 if fit.is_flawed() else float(np.clip(scatter, FREE / 4, FREE))
-    return refine(with_tapers(replace(in_bins(fit, bins), scatter=scatter)), 3, 2.0)
+    scatter = _IN_A_BAND if fit.is_flawed() else float(np.clip(scatter, _IN_A_BAND, FREE))
+    return refine(with_tapers(replace(in_bins(fit, bins), scatter=scatter)), *BRIEFLY)

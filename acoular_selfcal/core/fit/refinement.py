@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, robust_variance
+from ..likelihood.band import SMALL_ARRAY
 from ..likelihood.scene import COMPACT, RANGE
 from ..model.information import as_complex, as_real
 from .state import Fit, on_lines
@@ -20,31 +21,43 @@ _WIDE = 0.35
 _NEAR = 2.0
 #: The longest step in any log gain, and in a source's coordinates.
 LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
+#: The most iterations, and the gain in log-likelihood that ends them. A first placing of the sources needs least, a
+#: change of the model more the further it moves them, and a final answer from a few bins most.
+ROUGHLY, AT_A_GLANCE, BRIEFLY, AFTER_A_CHANGE, WELL, FULLY = (3, 10.0), (2, 2.0), (3, 2.0), (4, 2.0), (6, 2.0), (8, 2.0)
+CLOSELY, FROM_AFAR, EXACTLY, TO_THE_END = (6, 1.0), (12, 2.0), (8, 0.01), (30, 0.02)
+#: Points that stand for an extended source can creep on for ever, to no effect on the gains. They stop at this gain in
+#: log-likelihood for each entry of the matrices.
+_CREEPING = 0.003
+#: Levenberg and Marquardt's damping: its first value, its factor, the value at which it ends, and the most attempts.
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING, _ATTEMPTS = 3e-3, 10, 1e-4, 5
+#: A channel beyond this squared number of standard deviations gets a prior as wide as that number times its error.
+_OUTLIER = 9
+#: The share of the prior's hold on the channels' common factor that is released. The rest keeps the system regular.
+_RELEASED = 0.999
 
 
 def refine(fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
     """Improve gains and positions until a step promises less than `tolerance` in log-likelihood."""
     damping = 0.0
     if (
-        fit.logs.shape[1] > 24
+        fit.logs.shape[1] > SMALL_ARRAY
         and len(fit.logs) > 2
         and max(scene.count for scene in fit.scenes) > COMPACT
         and not fit.is_consistent()
     ):
-        # Points that stand for an extended source can creep on for ever, to no effect on the gains.
-        tolerance = max(tolerance, 0.003 * fit.logs.size * fit.logs.shape[1])
+        tolerance = max(tolerance, _CREEPING * fit.logs.size * fit.logs.shape[1])
     for _ in range(iterations):
         system = _System(fit, fit.weights)
-        for _ in range(5):
+        for _ in range(_ATTEMPTS):
             trial, promised = system.step(damping)
             if promised < tolerance:
                 return fit
             if system.objective(trial) < system.objective(fit):
                 break
-            damping = max(10 * damping, 3e-3)
+            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
         else:
             return fit
-        fit, damping = trial, damping / 10 * (damping > 1e-4)
+        fit, damping = trial, damping / _DAMPING_FACTOR * (damping > _LEAST_DAMPING)
     return fit
 
 
@@ -97,7 +110,7 @@ class _System:
         return matrix + np.diag(slopes**2), score - slopes * nearness
 
     def without_gains(self, damping: float) -> '_Reduced':
-        """Eliminate each bin's gains."""
+        """Eliminate each bin's gains by Schur's complement, with their covariance ``(H + I / scatter²)⁻¹``."""
         fit, information, precision = self.fit, self.information, self.precision
         size, ramp = self.size, fit.ramp
         deviation = as_real(fit.logs - on_lines(fit.lines, ramp))
@@ -154,8 +167,8 @@ def _line_precision(fit: Fit) -> Array:
     deviations = fit.lines - np.median(fit.lines, axis=1, keepdims=True)
     spreads = np.maximum(robust_variance(deviations), _WIDE**2)
     for index, (deviation, spread) in enumerate(zip(deviations, spreads, strict=True)):
-        own = 1 / np.where(deviation**2 > 9 * spread, 9 * deviation**2, spread)
-        block = np.diag(own) - 0.999 * relative * np.outer(own * free, own * free) / max((own * free).sum(), 1e-30)
+        own = 1 / np.where(deviation**2 > _OUTLIER * spread, _OUTLIER * deviation**2, spread)
+        block = np.diag(own) - _RELEASED * relative * np.outer(own * free, own * free) / max((own * free).sum(), 1e-30)
         precision[index * size : (index + 1) * size, index * size : (index + 1) * size] = block
     return precision
 

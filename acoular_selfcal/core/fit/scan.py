@@ -8,14 +8,13 @@ from scipy.spatial import KDTree
 from ..arrays import Array, diagonals, golden_steps, power, ratio
 from ..batches import in_threads
 from ..likelihood.assessment import Batch
-from ..likelihood.scene import COMPACT, ELEVATION, Space
+from ..likelihood.scene import COMPACT, ELEVATION, FLAT, Space
 from ..model.bound import span
 from ..model.covariance import Field
 from .state import Fit
 
-_MOST_BINS = 8
-_MOST_GRID_POINTS = 2000
-_OUTER_POINTS = 400
+#: The scan only proposes, so a few bins and a thinned grid do. The shell has one point every 10°.
+_MOST_BINS, _MOST_GRID_POINTS, _OUTER_POINTS = 8, 2000, 400
 #: A place outside the grid must be this much better than the best one inside, which may be its mirror image.
 _OUTER_HANDICAP = 1.2
 #: Weaker peaks than this share of the strongest may be its side lobes; they wait until it is fitted.
@@ -23,6 +22,20 @@ _SIDE_LOBES = 0.1
 _ZOOM_LEVELS = 6
 #: The largest curvature to try on a grid of directions: that of a source at about 0.7 apertures.
 _NEAREST = 0.5
+#: In radians: the zoom starts at half the grid's spacing, but within these, and at a quarter of a narrower beam.
+_FIRST_STEPS, _OF_THE_BEAM = (0.05, 0.15), 0.25
+#: Its step shrinks by the first factor after a move and by the second without one, down to this share of the beam.
+_AFTER_A_MOVE, _WITHOUT_A_MOVE, _FINEST = 0.8, 0.5, 0.125
+#: Its longest step in range: in usual curvatures where the range is free, and else as a share of the grid's.
+_FREE_DEPTH, _STATED_DEPTH = 2, 0.3
+#: Single precision leaves errors of this share of the largest output.
+_ROUNDING = 1e-5
+#: A coarse grid is filled in up to so many points.
+_MOST_FILLED = 4 * _MOST_GRID_POINTS
+#: Directions on a circle outside the grid: one every 2°.
+_OUTER_AZIMUTHS = 180
+#: A grid lies before a flat array if its middle is off that plane by this share of its distance.
+_IN_FRONT = 0.1
 
 
 class Scanner:
@@ -85,9 +98,10 @@ class Scanner:
         space = self.space
         spacing = self.tree.query(space.located(point)[0][:, 0], k=[min(3, self.tree.n)])[0][0] / space.ranges(point)[0]
         beam = space.manifold.speed_of_sound / max(2 * np.pi * frequencies.max() * space.radius, 1e-9)
-        step = np.clip(spacing / 2, min(beam / 4, 0.05), 0.15)
+        step = np.clip(spacing / 2, min(_OF_THE_BEAM * beam, _FIRST_STEPS[0]), _FIRST_STEPS[1])
         # A wavefront's curvature changes far more slowly than its tilt.
-        depth = np.clip(2 / np.abs(space.curvature_steps(point)[0]), 1, (2 if space.frees_range else 0.3) / step)
+        deepest = _FREE_DEPTH if space.frees_range else _STATED_DEPTH
+        depth = np.clip(2 / np.abs(space.curvature_steps(point)[0]), 1, deepest / step)
         axes = np.diag(np.array([1, 1, depth])[space.axes])
         pattern = np.concatenate([0 * axes[:1], axes, -axes])[..., None]
         for _ in range(levels):
@@ -95,8 +109,8 @@ class Scanner:
             gains = beams.gains(*beams.outputs(self._waves(frequencies, points)))
             best = int(np.argmax(gains))
             point = points[:, [best]]
-            step *= 0.8 if best else 0.5
-            if step < beam / 8 and not best:
+            step *= _AFTER_A_MOVE if best else _WITHOUT_A_MOVE
+            if step < _FINEST * beam and not best:
                 break
         return point, float(gains[best])
 
@@ -131,11 +145,14 @@ class _Beams:
                 np.vecdot(waves, waves @ m.swapaxes(1, 2)).real for m in (self.inverse, self.excess)
             )
         # Rounding must not make a fitted source look like a new one.
-        expected += 1e-5 * expected.max(axis=1, keepdims=True).clip(0)
+        expected += _ROUNDING * expected.max(axis=1, keepdims=True).clip(0)
         return expected, expected + excess
 
     def gains(self, expected: Array, measured: Array) -> Array:
-        """Return the gain in log-likelihood (D) from a source at each place, with its best power in each bin."""
+        """Return the gain in log-likelihood (D) from a source at each place, with its best power in each bin.
+
+        For ``ρ = aᴴ W R W a / aᴴ W a`` above 1, that is ``ρ - 1 - log ρ`` for each average.
+        """
         surplus = ratio(measured - expected, expected).clip(0)
         return self.weights @ (surplus - np.log1p(surplus))
 
@@ -147,7 +164,10 @@ class _Beams:
         return float(ratio(self.weights * evidence @ ratio(own, own + self.total), self.weights @ evidence))
 
     def add(self, wave: Array, waves: Array, expected: Array, measured: Array) -> None:
-        """Put the (F, 1, Q) source into the model, and update the outputs of all `waves` in place."""
+        """Put the (F, 1, Q) source into the model, and update the outputs of all `waves` in place.
+
+        By Sherman and Morrison, a source of power p takes ``p W a aᴴ W / (1 + p aᴴ W a)`` from W.
+        """
         own_expected, own_measured = self.outputs(wave)
         surplus = ratio(own_measured - own_expected, own_expected).clip(0)
         share = ratio(surplus / (1 + surplus), own_expected)
@@ -171,7 +191,7 @@ def _filled_in(space: Space, grid: Array, frequency: float) -> Array:
     spacing = np.median(KDTree(grid.T).query(grid.T, k=[min(2, grid.shape[1])])[0][:, 0] / space.ranges(grid))
     beam = 2 * space.manifold.speed_of_sound / max(2 * np.pi * frequency * space.radius, 1e-9)
     axes = 1 + (ELEVATION in space.axes)
-    parts = int(min(np.ceil(spacing / beam), (4 * _MOST_GRID_POINTS / grid.shape[1]) ** (1 / axes)))
+    parts = int(min(np.ceil(spacing / beam), (_MOST_FILLED / grid.shape[1]) ** (1 / axes)))
     if parts < 2:
         return grid
     steps = np.zeros((parts**axes, space.dimensions, 1))
@@ -192,7 +212,7 @@ def _shell(space: Space, grid: Array) -> Array:
     manifold = space.manifold
     if ELEVATION not in space.axes:
         directions = grid[:, :1]
-        angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
+        angles = np.linspace(0, 2 * np.pi, _OUTER_AZIMUTHS, endpoint=False)
         height = space.pole[:, None] * (space.pole @ directions)
         directions = (
             height + (directions - height) * np.cos(angles) + np.cross(space.pole, directions.T).T * np.sin(angles)
@@ -204,11 +224,11 @@ def _shell(space: Space, grid: Array) -> Array:
         directions[:2] *= np.sqrt(1 - heights**2)
     offsets = grid if manifold.far_field else grid - space.centre
     # A flat array cannot tell its two sides apart, so the grid says which one is meant.
-    plane = span(manifold.sensors.positions, 1e-3)
+    plane = span(manifold.sensors.positions, FLAT)
     front = offsets.mean(axis=1) - plane @ (plane.T @ offsets.mean(axis=1))
     distance = np.linalg.norm(offsets, axis=0).mean()
-    if np.linalg.norm(front) > 0.1 * distance and plane.shape[1]:
+    if np.linalg.norm(front) > _IN_FRONT * distance and plane.shape[1]:
         directions = directions[:, front @ directions > 0]
-    elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < 1e-3:
+    elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < FLAT:
         directions = directions[:, space.pole @ directions > 0]
     return directions if manifold.far_field else space.centre + distance * np.hstack([directions, 3 * directions])

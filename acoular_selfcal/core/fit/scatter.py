@@ -25,6 +25,10 @@ _ORDER = 4
 _FLOOR_RIPPLE = 150.0
 #: The measured scatter is averaged over this many octaves each way, and counts once it exceeds chance by this factor.
 _OCTAVES, _BEYOND_CHANCE = 0.5, 1.5
+#: Without a stated window, the overlap grows by this slope with the smoothness of adjacent bins, up to Hann's 2.
+_OVERLAP_SLOPE = 1.5
+#: The misfit is smoothed over one of so many stretches of the band, but over no fewer bins than this.
+_STRETCHES, _SHORTEST = 16, 5
 
 
 def bin_overlap(fit: Fit, readings: Readings) -> float:
@@ -36,7 +40,7 @@ def bin_overlap(fit: Fit, readings: Readings) -> float:
         return neighbour_correlation(problem.takes[0].window)
     values, variance = as_real(readings.logs), ratio(1.0, readings.precision)
     near, far = (robust_variance(_bends(values, variance, lag)[0].ravel()) for lag in (1, 3))
-    return float(np.clip(1 + 1.5 * (1 - ratio(near, far)), 1, 2))
+    return float(np.clip(1 + _OVERLAP_SLOPE * (1 - ratio(near, far)), 1, 2))
 
 
 def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array, Array]:
@@ -67,7 +71,7 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
 
 def _unseen(frequencies: Array, readings: Readings, rough: Array) -> Array:
     """Return the factor (F) for flaws that the misfit shows, and that are too broad for the roughness to show."""
-    misfit = median_filter(readings.misfit.max(axis=0), max(len(frequencies) // 16, 5)).clip(1)
+    misfit = median_filter(readings.misfit.max(axis=0), max(len(frequencies) // _STRETCHES, _SHORTEST)).clip(1)
     # A reflection's ripple is as many hertz wide at low frequencies, where no stretch is long enough to measure it.
     ripple = np.median(rough) * (1 - 1 / misfit)
     # Where the model fails in one stretch only, it errs alike in all bins there. At its edges the gains hide that.

@@ -10,7 +10,7 @@ from ..likelihood.scene import COMPACT, Scene
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .correction import is_far_off, settle_geometry
-from .refinement import refine
+from .refinement import AFTER_A_CHANGE, AT_A_GLANCE, BRIEFLY, CLOSELY, EXACTLY, FROM_AFAR, FULLY, ROUGHLY, WELL, refine
 from .scan import Scanner
 from .search_bins import BROADBAND, at_lines, has_bandwidth
 from .selection import (
@@ -24,10 +24,10 @@ from .selection import (
     total_freedom,
     with_scene,
 )
-from .state import FREE, STIFF, Fit, with_tapers
+from .state import FEW_CHANNELS, FREE, STIFF, Fit, with_tapers
 
-_MOST_SOURCES = 24
-_MOST_ROUNDS = 5
+#: So many points stand for any extended source, and doubling their number reaches that in so many rounds.
+_MOST_SOURCES, _MOST_ROUNDS = 24, 5
 #: The `Work` after which a search adds no more sources, and after which no further search is begun. Both are smaller
 #: where a sound recording takes least, in a few bins of a small array.
 _SEARCH_WORK, _ALL_WORK, _QUICK_SHARE = 200, 450, 0.3
@@ -38,6 +38,25 @@ _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
 _HIDDEN = 4
 #: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
 _ROOM_PATTERNS = 40
+#: Of a small array's channels, these shares can be independent sources in a band, and correlated ones.
+_INDEPENDENT, _CORRELATED = 0.75, 0.4
+#: The most sources that are placed before any gain has moved.
+_FIRST_SOURCES = 6
+#: The search starts again if the alignment changes the phases so much that they agree by less than this: about 45°.
+_STILL_ALIGNED = 0.75
+#: Free noise is kept if it makes the bins worth so many times as much.
+_UNTIED = 10
+#: Moved microphones must explain this share of what sampling leaves, and a diffuse field this share.
+_OF_GEOMETRY, _OF_DIFFUSE = 0.1, 0.02
+#: In log-likelihood, beside one for each parameter and bin: the price of a window, and of any other feature. Chance
+#: gives a χ² of twice that less than once in 10,000 trials.
+_WINDOW, _FEATURE = 10, 8
+#: The same for a further source, beside what its powers and the choice of its place gain by chance.
+_SOURCE = 4
+#: Correlated sources pay for at least so many parameters in each bin: those of a pair.
+_OF_A_PAIR = 4
+#: Samples of a window whose shape is guessed. Its autocorrelation does not depend on their number.
+_WINDOW_SAMPLES = 1024
 
 
 class Search:
@@ -50,12 +69,12 @@ class Search:
         size = start.logs.shape[1]
         stated, few_bins = self.problem.num_sources or 0, len(start.ramp) < 3
         # More sources than channels show on a co-array, as far as the matrix has entries to tell them by.
-        most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(3 * size // 4, 3)
+        most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(int(_INDEPENDENT * size), 3)
         # Spare sources help several stated ones to their places. Beside a single one they only bend the gains.
         most = 1 if stated == 1 else most
         self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
-        self.most_correlated = max(min(2 * size // 5, COMPACT), stated, 2)
-        is_quick = size <= 32 and not start.is_broadband
+        self.most_correlated = max(min(int(_CORRELATED * size), COMPACT), stated, 2)
+        is_quick = size <= FEW_CHANNELS and not start.is_broadband
         # Vector sensors have one more start to try.
         self._share = _QUICK_SHARE * (1 + self.problem.manifold.sensors.has_velocity) if is_quick else 1
         self._limit = 0.0
@@ -70,7 +89,7 @@ class Search:
         broadband = len(self.problem.frequencies) >= BROADBAND
         self._limit = self.problem.work.done + _SEARCH_WORK * self._share
         suggested = known_first or any(scene.count > scene.num_known for scene in start.scenes)
-        fit = refine(start, 3, 10.0) if suggested else self._first_sources(start)
+        fit = refine(start, *ROUGHLY) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
         return self._from_first_sources(self._aligned(start, fit, may_restart=not known_first) if broadband else fit)
@@ -79,14 +98,14 @@ class Search:
         broadband = fit.is_broadband
         if broadband and not fit.bands[0].small and any(_is_spread(scene) for scene in with_tapers(fit).scenes):
             # The parts into which the window spreads a source hide a tilt of the levels from large arrays' steps.
-            fit = refine(fit.changed(scatter=STIFF), 2, 2.0)
+            fit = refine(fit.changed(scatter=STIFF), *AT_A_GLANCE)
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
         best = self._completed(fit, may_correlate=True)
         if broadband and any(scene.correlated for scene in best.scenes):
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)
             extra = sum(scene.count**2 for scene in best.scenes) - sum(scene.count for scene in rival.scenes)
-            if cancel_each_other(best) or improvement(best, rival) < len(fit.ramp) * max(extra, 4):
+            if cancel_each_other(best) or improvement(best, rival) < len(fit.ramp) * max(extra, _OF_A_PAIR):
                 best = rival
         return self._counted(self._sparest(self._untied(best)))
 
@@ -105,7 +124,7 @@ class Search:
             if scene.num_known or shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
                 kept = [np.arange(other.count) for other in fit.scenes]
                 kept[index] = np.delete(kept[index], faintest)
-                trial = self._refine(keeping(fit, kept), 6, 1.0)
+                trial = self._refine(keeping(fit, kept), *CLOSELY)
                 fit = trial if improvement(fit, trial) < self._threshold() else fit
         return fit
 
@@ -114,17 +133,17 @@ class Search:
         if fit.is_consistent() or not any(band.tied_noise for band in fit.bands):
             return fit
         bands = tuple(replace(band, tied_noise=False) for band in fit.bands)
-        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), 4, 2.0)
-        if np.median(trial.weights) < 10 * np.median(fit.weights):
+        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), *AFTER_A_CHANGE)
+        if np.median(trial.weights) < _UNTIED * np.median(fit.weights):
             return fit
-        return self._plainest(self._pruned(self._refine(trial, 12, 2.0)))
+        return self._plainest(self._pruned(self._refine(trial, *FROM_AFAR)))
 
     def _aligned(self, start: Fit, fit: Fit, may_restart: bool) -> Fit:
         """Take out large delays and phases. Sources that were found in spite of them are looked for again."""
         for _ in range(3):
             shifted = at_lines(fit.changed(unsettled=2), align(fit))
             likeness = np.abs(np.exp(1j * (shifted.logs - fit.logs).imag).mean(axis=1)).mean()
-            if likeness >= 0.75 or not may_restart:
+            if likeness >= _STILL_ALIGNED or not may_restart:
                 return shifted
             fit = self._first_sources(at_lines(start, shifted.lines))
         return fit
@@ -134,7 +153,7 @@ class Search:
         if fit.scatter != STIFF or (fit.is_flawed() and any(scene.count >= _MOST_SOURCES for scene in fit.scenes)):
             return fit
         # Free gains are worth having only if they explain the misfit. In a room they would soak it up.
-        free = self._refine(fit.changed(scatter=FREE), 2 if fit.is_flawed() else 8, 2.0)
+        free = self._refine(fit.changed(scatter=FREE), *(AT_A_GLANCE if fit.is_flawed() else FULLY))
         if free.is_flawed() and improvement(free, fit) < total_freedom(fit):
             return fit
         return self._grow(self._with_geometry(free), 2, may_correlate)
@@ -147,20 +166,19 @@ class Search:
         if all(take.is_direct for take in self.problem.takes):
             return fit
         trial = settle_geometry(fit, self.position_tolerance)[0]
-        trial = self._refine(
-            with_tapers(replace(trial, scenes=tuple(one.with_sources(one.positions) for one in trial.scenes))), 3, 2.0
-        )
-        return trial if improvement(trial, fit) > total_freedom(fit) / 10 and not is_far_off(trial) else fit
+        trial = replace(trial, scenes=tuple(one.with_sources(one.positions) for one in trial.scenes))
+        trial = self._refine(with_tapers(trial), *BRIEFLY)
+        return trial if improvement(trial, fit) > _OF_GEOMETRY * total_freedom(fit) and not is_far_off(trial) else fit
 
     def _first_sources(self, start: Fit) -> Fit:
-        fit = self._extended(start, min(6, max(start.logs.shape[1] // 2, 1)), self._threshold(bare=True))
-        return self._refine(fit, 3, 10.0) if fit else start
+        fit = self._extended(start, min(_FIRST_SOURCES, max(start.logs.shape[1] // 2, 1)), self._threshold(bare=True))
+        return self._refine(fit, *ROUGHLY) if fit else start
 
     def _grow(self, fit: Fit, rounds: int, may_correlate: bool) -> Fit:
         """Alternate between richer models and more sources, for as long as the data ask for them."""
-        best = fit = self._pruned(self._refine(fit, 8, 2.0))
+        best = fit = self._pruned(self._refine(fit, *FULLY))
         # One bin of a small array shows what a source is worth only once the others are in the model too.
-        patient = len(fit.ramp) < 3 and fit.logs.shape[1] <= 32
+        patient = len(fit.ramp) < 3 and fit.logs.shape[1] <= FEW_CHANNELS
         for _ in range(self.most if patient else rounds):
             if self.problem.work.done > self._limit:
                 break
@@ -171,7 +189,7 @@ class Search:
             batch = 2 if patient else max(count * (2 if fit.logs.shape[1] > _MOST_SOURCES else 1), 2)
             trial = self._extended(fit, batch, 0 if unsure else self._threshold())
             if trial is not None:
-                trial = self._refine(with_tapers(trial), 8, 0.01 if unsure else 2.0)
+                trial = self._refine(with_tapers(trial), *(EXACTLY if unsure else FULLY))
                 trial = trial if unsure else self._pruned(trial)
             # The gaps between too few sources look like correlation, so it has to beat more sources.
             mixed = self._correlated(fit) if may_correlate and not patient else None
@@ -204,12 +222,16 @@ class Search:
                     or improvement(trial, mixed) > total_freedom(fit) / len(fit.scenes)
                 ):
                     mixed = trial
-        return None if mixed is fit else self._refine(mixed, 6, 2.0)
+        return None if mixed is fit else self._refine(mixed, *WELL)
 
     def _threshold(self, bare: bool = False) -> float:
-        """Return the gain in log-likelihood that no source reaches by chance; the first one, `bare`, needs less."""
+        """Return the gain in log-likelihood that no source reaches by chance; the first one, `bare`, needs less.
+
+        By chance, powers in F bins gain at most half a χ² of F degrees of freedom: ``F / 2``, and ``2 √F`` is 2.8
+        standard deviations of that. Choosing among D places adds about ``log(D) / 2``.
+        """
         bins = len(self.scanner.rows)
-        return 0.5 * bins + 2 * np.sqrt(bins) + (1 if bare else 4 + np.log(self.scanner.points.shape[1]) / 2)
+        return 0.5 * bins + 2 * np.sqrt(bins) + (1 if bare else _SOURCE + np.log(self.scanner.points.shape[1]) / 2)
 
     def _extended(self, fit: Fit, most: int, threshold: float, limit: int | None = None) -> Fit | None:
         """Return the fit with up to `most` more sources in each take and `limit` in all, or None if none is found."""
@@ -259,7 +281,7 @@ class Search:
             kept = [self._worth_keeping(fit, index) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break
-            fit = self._refine(keeping(fit, kept), 4, 2.0)
+            fit = self._refine(keeping(fit, kept), *AFTER_A_CHANGE)
         return fit
 
     def _enriched(self, fit: Fit) -> Fit:
@@ -267,16 +289,17 @@ class Search:
         size, bins = fit.logs.shape[1], len(fit.ramp)
         for index, scene in enumerate(fit.scenes):
             if scene.window is None and has_bandwidth(self.problem) and not fit.is_consistent(index):
-                windows = [autocorrelation(shape(1024), self.problem.bin_width or 1) for shape in (np.hanning, np.ones)]
+                shapes = np.hanning(_WINDOW_SAMPLES), np.ones(_WINDOW_SAMPLES)
+                windows = [autocorrelation(shape, self.problem.bin_width or 1) for shape in shapes]
                 trials = [with_scene(fit, index, window=window) for window in windows]
                 best = max(trials, key=lambda trial: improvement(trial, fit))
-                fit = self._refine(best, 3, 2.0) if improvement(best, fit) > 10 + bins else fit
+                fit = self._refine(best, *BRIEFLY) if improvement(best, fit) > _WINDOW + bins else fit
             # A missing source looks a little like a diffuse field.
             freedom = bins * degrees_of_freedom(size, scene)
             if not scene.diffuse and not fit.is_consistent(index):
                 trial = with_scene(fit, index, diffuse=True)
-                if improvement(trial, fit) > 8 + bins + 0.02 * freedom:
-                    fit = self._refine(trial, 4, 2.0)
+                if improvement(trial, fit) > _FEATURE + bins + _OF_DIFFUSE * freedom:
+                    fit = self._refine(trial, *AFTER_A_CHANGE)
         return restrained(fit)
 
     def _plainest(self, fit: Fit) -> Fit:
@@ -285,8 +308,8 @@ class Search:
             for feature, parameters in (('correlated', scene.count * (scene.count - 1)), ('diffuse', 1)):
                 if getattr(scene, feature) and (feature == 'correlated' or fit.is_consistent(index)):
                     trial = with_scene(fit, index, **{feature: False})
-                    if improvement(fit, trial) < 8 + parameters * len(fit.ramp):
-                        fit = self._refine(trial, 4, 2.0)
+                    if improvement(fit, trial) < _FEATURE + parameters * len(fit.ramp):
+                        fit = self._refine(trial, *AFTER_A_CHANGE)
         return fit
 
     def _counted(self, fit: Fit) -> Fit:
@@ -296,9 +319,9 @@ class Search:
             return fit
         while any(scene.count > max(wanted, scene.num_known) for scene in fit.scenes):
             halfway = [max(wanted, (scene.count + wanted) // 2) for scene in fit.scenes]
-            fit = refine(keeping(fit, [needed(fit, index, 0, most) for index, most in enumerate(halfway)]), 6)
+            fit = refine(keeping(fit, [needed(fit, index, 0, most) for index, most in enumerate(halfway)]), *CLOSELY)
         while trial := self._extended(fit, 1, -1.0, wanted):
-            fit = refine(with_tapers(trial), 6)
+            fit = refine(with_tapers(trial), *CLOSELY)
         return fit
 
 

@@ -11,26 +11,35 @@ from ..likelihood.scene import Scene, Space
 from ..model.leakage import autocorrelation
 from ..problem import Problem
 from .alignment import first_levels
-from .state import BROADBAND, Fit, on_lines
+from .state import BROADBAND, SEARCH_ENTRIES, Fit, on_lines
 
-_MOST_ANCHORS = 12
+#: The bins of the search, its anchors: enough to tell a delay from a phase, and fewer only for a huge array.
+_FEWEST_ANCHORS, _MOST_ANCHORS = 6, 12
+#: At most one of so many parts of the band is passed over because the array is smaller than a wavelength there.
+_PARTS = 6
+#: So many channels are enough to show which bins are coherent.
+_PROBES = 12
+#: Scoring steps that the powers need: from silence, and for suggested sources, which may be many and close.
+_STEPS, _STEPS_IF_SUGGESTED = 2, 6
+#: The sound is noise if more than this share of its bins have a neighbour, which lies within so many bin widths.
+_WITH_NEIGHBOURS, _ADJACENT = 0.3, 1.5
 
 
 def anchor_bins(problem: Problem) -> Array:
     """Return a few bins that cover the band, each the most coherent in its stretch of it."""
     frequencies, sensors = problem.frequencies, problem.manifold.sensors
-    count = int(np.clip(2**21 // sensors.count**2, 6, _MOST_ANCHORS))
+    count = int(np.clip(SEARCH_ENTRIES // sensors.count**2, _FEWEST_ANCHORS, _MOST_ANCHORS))
     if len(frequencies) <= count:
         return np.arange(len(frequencies))
     # Where the array is smaller than a wavelength, all sources look alike.
     resolving = np.searchsorted(frequencies, problem.manifold.speed_of_sound / max(sensors.aperture, 1e-9))
-    first = min(int(resolving), len(frequencies) // 6, len(frequencies) - count)
+    first = min(int(resolving), len(frequencies) // _PARTS, len(frequencies) - count)
     edges = (
         first
         + np.arange(count + 1)
         + (np.linspace(0, 1, count + 1) ** 2 * (len(frequencies) - first - count)).astype(int)
     )
-    probe = np.unique(np.linspace(0, sensors.count - 1, 12).astype(int))
+    probe = np.unique(np.linspace(0, sensors.count - 1, _PROBES).astype(int))
     coherence = np.zeros(len(frequencies))
     for take in problem.takes:
         csm = take.csm[:, probe[:, None], probe]
@@ -67,7 +76,7 @@ def empty_fit(
     lines = np.zeros((3, problem.manifold.sensors.count))
     lines[0] = first_levels(problem)
     fields = tuple(band.silence(scene.count) for band, scene in zip(bands, scenes, strict=True))
-    fit = Fit(bands, scenes, fields, np.zeros(0), lines, unsettled=2 if suggested is None else 6)
+    fit = Fit(bands, scenes, fields, np.zeros(0), lines, unsettled=_STEPS if suggested is None else _STEPS_IF_SUGGESTED)
     if logs is not None:
         lines[:2] = logs.real, logs.imag
     return at_lines(fit, lines)
@@ -80,7 +89,7 @@ def has_bandwidth(problem: Problem) -> bool:
     steps, centroids = np.diff(problem.frequencies), problem.takes[0].centroids
     if not len(steps):
         return centroids is None or np.array_equal(centroids, problem.frequencies)
-    return bool(np.mean(steps < 1.5 * problem.bin_width) > 0.3)
+    return bool(np.mean(steps < _ADJACENT * problem.bin_width) > _WITH_NEIGHBOURS)
 
 
 def at_lines(fit: Fit, lines: Array) -> Fit:

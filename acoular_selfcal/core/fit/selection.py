@@ -8,12 +8,20 @@ from ..arrays import Array, adjoint, diagonals, power, ratio
 from ..likelihood.assessment import Batch, degrees_of_freedom
 from ..likelihood.scene import COMPACT
 from ..model.covariance import Model
-from .state import Fit, with_tapers
+from .state import FEW_CHANNELS, Fit, with_tapers
 
 #: A source with less than this share of the power confirms nothing.
 HEARD = 0.03
 #: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
 _CANCELLING = 3.0
+#: The noise is tied beside more sources than this, and than one for so many channels.
+_MANY_SOURCES, _CHANNELS_PER_POINT = 5, 5
+#: But not if, in the quieter bins, one channel has so many times the usual noise and over this share of its power.
+_QUIETER, _NOISIER, _NOISY = 0.25, 3, 0.05
+#: A ridge that lets sources in one place share their power, and the largest share of a beam that one source can have.
+_RIDGE, _SATURATED = 1e-4, 0.99
+#: Beams are correlated beyond this squared coherence, which flaws give too, plus what chance gives any pair of them.
+_LEAST_CORRELATION, _BY_CHANCE = 0.02, 10
 
 
 def improvement(trial: Fit, fit: Fit) -> float:
@@ -26,12 +34,13 @@ def restrained(fit: Fit) -> Fit:
     size, bands = fit.logs.shape[1], list(fit.bands)
     in_a_room = any(scene.diffuse for scene in fit.scenes) and fit.is_flawed()
     for index, (band, scene) in enumerate(zip(fit.bands, fit.scenes, strict=True)):
-        extended = scene.count > max(min(COMPACT, size / 3), size / 5, 5) and len(fit.ramp) > 2 and not scene.correlated
+        extended = scene.count > max(min(COMPACT, size / 3), size / _CHANNELS_PER_POINT, _MANY_SOURCES)
+        extended = extended and len(fit.ramp) > 2 and not scene.correlated
         alike = not band.problem.manifold.sensors.has_velocity
         if not band.tied_noise and alike and (extended or (in_a_room and band.small)):
             # Here "noise" is sound that the model misses, the same everywhere. Left free, it trades against the levels.
-            shares = np.quantile(fit.assessments[index].field.noise / band.levels, 0.25, axis=0)
-            if shares.max() < max(3 * np.median(shares), 0.05):
+            shares = np.quantile(fit.assessments[index].field.noise / band.levels, _QUIETER, axis=0)
+            if shares.max() < max(_NOISIER * np.median(shares), _NOISY):
                 bands[index] = replace(band, tied_noise=True)
     return fit if bands == list(fit.bands) else fit.changed(bands=tuple(bands), unsettled=2)
 
@@ -92,24 +101,26 @@ def cancel_each_other(fit: Fit) -> bool:
     return False
 
 
-def needed(fit: Fit, index: int, threshold: float, most: int = 10**6) -> Array:
-    """Return the sources that remain when the least significant are removed, one at a time."""
+def needed(fit: Fit, index: int, threshold: float, most: float = np.inf) -> Array:
+    """Return the sources that remain when the least significant are removed, one at a time.
+
+    A power p is worth ``p² / 2 var(p)`` by Wald's test, with the Fisher matrix ``|Aᴴ W A|²`` of all powers.
+    """
     scene = fit.scenes[index]
     kept = np.arange(scene.count)
     if scene.count <= max(scene.num_known, 1):
         return kept
     model = _model(fit, index)
-    weights = fit.nominal_weights[index] if len(fit.ramp) < 3 and model.size <= 32 else fit.weights[index]
+    weights = fit.nominal_weights[index] if len(fit.ramp) < 3 and model.size <= FEW_CHANNELS else fit.weights[index]
     visibility = diagonals(model.overlap)
     likeness = power(model.overlap) * ratio(1.0, visibility[:, :, None] * visibility[:, None])
-    covariance = np.linalg.inv(likeness + 1e-4 * np.eye(scene.count))
+    covariance = np.linalg.inv(likeness + _RIDGE * np.eye(scene.count))
     shares = diagonals(model.field.powers) * visibility
     while len(kept) > max(scene.num_known, 1):
         variances = np.einsum('fii->fi', covariance)[:, kept]
         # Wald's test saturates for a source far above the noise; the factor restores the likelihood ratio there.
-        evidence = weights @ (
-            shares[:, kept].clip(0) ** 2 / variances / 2 / (1 - shares[:, kept].clip(0, 0.99) / variances.clip(1))
-        )
+        saturation = 1 - shares[:, kept].clip(0, _SATURATED) / variances.clip(1)
+        evidence = weights @ (shares[:, kept].clip(0) ** 2 / variances / 2 / saturation)
         weakest = scene.num_known + int(np.argmin(evidence[scene.num_known :]))
         if evidence[weakest] > threshold and len(kept) <= most:
             break
@@ -128,4 +139,4 @@ def are_correlated(fit: Fit, index: int) -> bool:
     averages = fit.nominal_weights[index]
     excess = (averages @ np.triu(scores, 1).reshape(len(scores), -1)).max() / max(averages.sum(), 1)
     bins = max((averages > 0).sum(), 1)
-    return bool(excess > 0.02 + (2 * bins + 10) / max(averages.sum(), 1))
+    return bool(excess > _LEAST_CORRELATION + (2 * bins + _BY_CHANCE) / max(averages.sum(), 1))

@@ -14,16 +14,21 @@ from .misfit import misfit_of
 from .rebinning import in_guide_bins
 from .search import Search
 from .search_bins import BROADBAND, empty_fit
-from .selection import improvement
-from .state import Fit
+from .selection import HEARD, improvement
+from .state import FEW_CHANNELS, Fit
 
-_SMALL_ARRAY = 32
 #: In pairs of channels times grid points: about 12 channels with one direction for each degree.
 _SMALL_DICTIONARY = 30_000
 #: With a band, the misfit that sends the search to other starts. Rooms leave less, and no start would cure it.
 _BAD_FIT = 0.3
 #: The anchors have misled the search if other bins fit so many times worse.
 _MISLED = 3.0
+#: In log-likelihood: the price of a source's place, beside one for each bin's power.
+_PLACE = 6
+#: A trial that does not fit either must gain this much for each entry of the matrices, or it only trades flaws.
+_MARGIN_IF_FLAWED = 0.1
+#: Half the phase errors leave this share of their circular variance.
+_HALVED = 0.25
 
 
 def best_scene(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Fit, Search]:
@@ -99,13 +104,13 @@ def _may_be_near(fit: Fit) -> bool:
 def _needs_less_correction(trial: Fit, fit: Fit) -> bool:
     """Whether the trial fits as well with less than half the phase errors, which no chance gives one more unknown."""
     new, old = (1 - np.abs(np.exp(1j * one.logs.imag).mean(axis=1)).mean() for one in (trial, fit))
-    return bool(new < old / 4) and not _is_better(fit, trial)
+    return bool(new < _HALVED * old) and not _is_better(fit, trial)
 
 
 def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
     problem, size = fit.bands[0].problem, fit.logs.shape[1]
     counts = [scene.count for scene in fit.scenes]
-    if size > _SMALL_ARRAY or not any(counts):
+    if size > FEW_CHANNELS or not any(counts):
         return False
     if len(problem.frequencies) >= BROADBAND:
         return not fit.is_consistent() and (not share or misfit_of(fit).typical > share)
@@ -115,22 +120,23 @@ def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
 
 def _is_better(trial: Fit, fit: Fit) -> bool:
     added = sum(scene.count for scene in trial.scenes) - sum(scene.count for scene in fit.scenes)
-    margin = 0.0 if trial.is_consistent() else 0.1 * fit.costs.size * fit.logs.shape[1] ** 2
-    return improvement(trial, fit) > (6 + len(fit.ramp)) * added + margin + 1
+    margin = 0.0 if trial.is_consistent() else _MARGIN_IF_FLAWED * fit.costs.size * fit.logs.shape[1] ** 2
+    return improvement(trial, fit) > (_PLACE + len(fit.ramp)) * added + margin + 1
 
 
 def _start_from(solver: Solver, first: Fit, most: int) -> Fit | None:
     """Start from the solver's answer in one bin of the first take, near where the array samples the field best."""
     band = first.bands[0]
     problem = band.problem
-    distance = np.abs(np.log(band.frequencies / design_frequency(problem.manifold))) + 1e3 * (band.averages == 0)
+    distance = np.abs(np.log(band.frequencies / design_frequency(problem.manifold)))
+    nearest = np.lexsort([distance, band.averages == 0])[:1]
     one_take = replace(problem, takes=problem.takes[:1], progress=no_progress)
-    estimate = solver(select(one_take, band.bins[[np.argmin(distance)]], np.arange(first.logs.shape[1])))
+    estimate = solver(select(one_take, band.bins[nearest], np.arange(first.logs.shape[1])))
     if not (estimate.solved.all() and np.isfinite(estimate.gains).all() and estimate.gains.all()):
         return None
     logs, powers = set_reference(unwrapped_logs(estimate.gains), problem.references)[0], estimate.source_powers[0]
     if len(first.ramp) > 2 or len(first.scenes) > 1 or first.scenes[0].num_known or not powers.size:
         return empty_fit(problem, logs)
     strongest = np.argsort(-powers)[: problem.num_sources or most]
-    suggested = estimate.source_positions[:, strongest[powers[strongest] > 0.03 * powers.max()]]
+    suggested = estimate.source_positions[:, strongest[powers[strongest] > HEARD * powers.max()]]
     return empty_fit(problem, logs, suggested)

@@ -23,6 +23,15 @@ FLAWED = 2.0
 BROADBAND = 12
 #: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
 _ONE_PLACE = 0.5
+#: Up to this many channels, a single bin is cheap enough for patience: more starts, and a source at a time.
+FEW_CHANNELS = 32
+#: A take is consistent if its mean misfit is below the first, which allows for an inexact count of averages, plus the
+#: second in standard deviations of a χ². No single bin counts for more than the other two allow.
+_CONSISTENT, _WORST_BIN = (1.12, 4), (3, 8)
+#: A part of a source counts if the whole array hears it with this share of one channel's noise, in the quieter bins.
+_AUDIBLE_PART, _QUIETER = 0.1, 0.25
+#: The entries of all matrices in the bins that are refined together: 32 MB for each take.
+SEARCH_ENTRIES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +120,8 @@ class Fit:
             return all(self.is_consistent(index) for index in range(len(self.bands)))
         misfit = self.assessments[index].misfit[self.bands[index].averages > 0]
         freedom = degrees_of_freedom(self.logs.shape[1], self.scenes[index]) * max(len(misfit), 1)
-        return not len(misfit) or bool(
-            misfit.clip(0, 3 + 8 * np.sqrt(2 / freedom)).mean() < 1.12 + 4 * np.sqrt(2 / freedom)
-        )
+        limit, worst = (mean + reach * np.sqrt(2 / freedom) for mean, reach in (_CONSISTENT, _WORST_BIN))
+        return not len(misfit) or bool(misfit.clip(0, worst).mean() < limit)
 
     def is_flawed(self) -> bool:
         """Whether the model's flaws leave more misfit than sampling does."""
@@ -206,14 +214,13 @@ def with_tapers(fit: Fit) -> Fit:
             if band.problem.removed_delays is not None:
                 late = late + band.problem.removed_delays
             times = band.space.travel_times(scene.positions) + late[:, None]
-            # A part matters once the whole array hears it about as well as one channel hears the noise.
-            noise_share = np.quantile(np.median(field.noise / band.levels, axis=1), 0.25)
+            noise_share = np.quantile(np.median(field.noise / band.levels, axis=1), _QUIETER)
             scene = replace(
                 scene,
                 tapers=tapers(
                     scene.window,
                     times,
-                    0.1 * noise_share / len(times),
+                    _AUDIBLE_PART * noise_share / len(times),
                     scene.correlated and not band.space.manifold.far_field,
                 ),
             )

@@ -16,6 +16,8 @@ from ..reference import ordinary_channels
 _LEAST_SPARE = 8
 #: A trend with this many times the power that chance gives it is the sound field's.
 _BEYOND_CHANCE = 4
+#: A mode that is smaller than this, on an array of unit size, is only the rounding of a line or a ring.
+_LEAST_MODE = 0.01
 
 
 def trend_modes(sensors: Sensors, channels: Array | None = None) -> Array:
@@ -29,7 +31,7 @@ def trend_modes(sensors: Sensors, channels: Array | None = None) -> Array:
         terms = np.array([offsets[list(axes)].prod(axis=0) for axes in products]).T
         terms -= modes @ (modes[channels].T @ terms[channels]) / count
         _, sizes, mixtures = np.linalg.svd(terms[channels] / np.sqrt(count), full_matrices=False)
-        kept = sizes > 0.01
+        kept = sizes > _LEAST_MODE
         # With more modes than half of the channels, any error would pass for a trend.
         if degree > 1 and 2 * (modes.shape[1] + kept.sum()) > count:
             break

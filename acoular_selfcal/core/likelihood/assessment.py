@@ -15,6 +15,9 @@ from .band import LOADING, Band
 from .lines import line_shapes
 from .scene import COMPACT, Scene
 
+#: Matrices of the channels' size that one bin keeps at hand: with full Fisher matrices, and with a full inverse.
+_WITH_FISHER, _WITH_INVERSE = 8, 3
+
 
 class Assessment(NamedTuple):
     """One take's fit in a set of bins."""
@@ -104,8 +107,8 @@ def assess(
         model = batch.settled(field[rows], steps)
         return *_outcome(batch, model, stiff), model.cost(), *batch.information(model, moving)
 
-    columns = _in_batches(work, band, scene)
-    return Assessment(Field(*columns[:3]), columns[4], columns[3], Information(*columns[5:]))
+    powers, diffuse, noise, misfit, cost, *information = _in_batches(work, band, scene)
+    return Assessment(Field(powers, diffuse, noise), cost, misfit, Information(*information))
 
 
 def settle(
@@ -122,7 +125,7 @@ def settle(
 
 
 def _outcome(batch: Batch, model: Model, stiff: bool) -> tuple[Array, ...]:
-    """Return the parts of the model's field, and its misfit."""
+    """Return the parts of the model's field, and its misfit: ``L ‖W R - I‖² / freedom`` for L averages."""
     freedom = degrees_of_freedom(model.size, batch.scene) + stiff * (2 * model.size - 2)
     misfit = batch.band.averages[batch.rows] * np.maximum(model.scatter(), 0) / freedom
     return model.field.powers, model.field.diffuse, model.field.noise, misfit
@@ -131,7 +134,7 @@ def _outcome(batch: Batch, model: Model, stiff: bool) -> tuple[Array, ...]:
 def _in_batches(work: Callable[[Array], tuple[Array, ...]], band: Band, scene: Scene) -> tuple[Array, ...]:
     if scene.diffuse:
         _ = band.coherence  # Computed once, before the threads need it.
-    matrices = 8 if band.small else 3 if scene.diffuse or scene.count > COMPACT else 1
+    matrices = _WITH_FISHER if band.small else _WITH_INVERSE if scene.diffuse or scene.count > COMPACT else 1
     return map_bins(work, np.arange(len(band.bins)), band.problem.manifold.sensors.count**2 * matrices)
 
 

@@ -16,6 +16,8 @@ SMALL_ARRAY = 24
 _AFFORDABLE = 1.2e5
 #: Data and model both get this much noise per channel, relative to its level, which keeps noise-free data regular.
 LOADING = 1e-4
+#: The misfit of Q channels scatters by about ``√2 / Q``. Up to this much over Q, it is chance and costs no weight.
+_BY_CHANCE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,5 +86,5 @@ class Band:
         if self.problem.takes[self.index].snapshots_estimated and self.averages.any():
             usual = float(np.clip(np.median(misfit[self.averages > 0]), 1e-6, 1))
         size = self.problem.manifold.sensors.count
-        by_chance = 1 + 6 / size
+        by_chance = 1 + _BY_CHANCE / size
         return np.minimum(self.averages / np.where(misfit > by_chance * usual, misfit, usual), MOST_AVERAGES)

@@ -20,6 +20,14 @@ _FARTHEST = 1e3
 AZIMUTH, ELEVATION, RANGE = range(3)
 #: In metres. Stands for the radius of a single vector sensor, whose near field shows a source's range.
 _LEAST_RADIUS = 0.02
+#: An array counts as flat, and axes as lying in a plane, within this share of their size: the rounding in a file.
+FLAT = 1e-3
+#: In radii: a source counts as no nearer to the centre than this, so that steps stay finite inside the array.
+_NEAREST = 0.3
+#: In radians of phase across the array: a central difference over this step errs by less than 1e-4.
+_DIFFERENCE = 0.02
+#: Digits of a curvature that are kept, so that a unit vector is exactly a plane wave.
+_DIGITS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +88,9 @@ class Space:
             self.pole = np.cross(*span(manifold.grid).T)
             self.pole *= np.sign(self.pole[np.abs(self.pole).argmax()])
             height = np.abs(self.pole @ (sensors.positions - self.centre)).max()
-            in_plane = height <= 1e-3 * self.radius and np.abs(self.pole @ sensors.axes).max() < 1e-3
+            in_plane = height <= FLAT * self.radius and np.abs(self.pole @ sensors.axes).max() < FLAT
             # A line of microphones cannot tell a source's elevation at all, and a flat array hardly.
-            if in_plane and (not near or span(sensors.positions, 1e-3).shape[1] + sensors.has_velocity < 2):
+            if in_plane and (not near or span(sensors.positions, FLAT).shape[1] + sensors.has_velocity < 2):
                 self.axes.remove(ELEVATION)
 
     @property
@@ -116,13 +124,13 @@ class Space:
         """Return the length (N) that corresponds to one radian."""
         if self.manifold.far_field:
             return np.ones(points.shape[1])
-        return np.hypot(np.linalg.norm(points - self.centre, axis=0), 0.3 * self.radius)
+        return np.hypot(np.linalg.norm(points - self.centre, axis=0), _NEAREST * self.radius)
 
     def curvatures(self, points: Array) -> Array:
         """Return the curvature (N) of each point's wavefront."""
         if not self.manifold.far_field:
             return self.length / self.ranges(points)
-        return np.log(np.linalg.norm(points, axis=0)).round(14) * self.frees_range
+        return np.log(np.linalg.norm(points, axis=0)).round(_DIGITS) * self.frees_range
 
     def curvature_steps(self, points: Array) -> Array:
         """Return the change of curvature (N) that a unit step in range makes."""
@@ -175,7 +183,7 @@ class Space:
         They run over the `movable` coordinates, then by log frequency over all sources.
         """
         axes, owners = np.nonzero(self.movable(scene))
-        step = 0.02 / max(1.0, 4 * np.pi * frequencies.max() * self.radius / self.manifold.speed_of_sound)
+        step = _DIFFERENCE / max(1.0, 4 * np.pi * frequencies.max() * self.radius / self.manifold.speed_of_sound)
         steps = step * np.eye(self.dimensions)[:, axes]
         points = np.concatenate(list(self.moved(scene.positions[:, owners], np.array([steps, -steps]))), axis=1)
         ahead, behind = np.split(self.steering(frequencies, points), 2, axis=2)

@@ -25,6 +25,14 @@ _FAR_TAIL = 3.3
 _ALL_OUTSIDE = 0.005
 #: The data say nothing of an unknown whose prior variance they reduce by less than this share.
 _UNDETERMINED = 1e-3
+#: A log spread moves by at most this much in a step, and tries this share of a step that fails.
+_LONGEST_STEP, _SHORTER = 1.5, 0.3
+#: A falling spread is damped by only this share, since overshooting downwards is soon put right.
+_FALLING = 0.2
+#: Fewer unknowns than this show no spread that one of them could stand out of.
+_SMALLEST_FAMILY = 4
+#: Degrees of freedom from which Fisher's F is a χ².
+_COUNTLESS = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +156,11 @@ def most_probable(likelihood: Likelihood, prior: Prior, logs: Array) -> Posterio
     for _ in range(_MOST_STEPS):
         slope = posterior.slope
         # Far below its optimum a spread has a steep slope and no curvature yet. This limits its step to about one.
-        step = np.linalg.solve(posterior.curvature + np.diag(np.abs(slope) * np.where(slope > 0, 1, 0.2)), slope)
+        step = np.linalg.solve(posterior.curvature + np.diag(np.abs(slope) * np.where(slope > 0, 1, _FALLING)), slope)
         if step @ slope < 2 * _TOLERANCE:
             break
-        for share in (1, 0.3):
-            trial = posterior.with_spreads(posterior.logs + share * step.clip(-1.5, 1.5))
+        for share in (1, _SHORTER):
+            trial = posterior.with_spreads(posterior.logs + share * step.clip(-_LONGEST_STEP, _LONGEST_STEP))
             if trial.gain_over(posterior) > 0:
                 break
         else:
@@ -174,7 +182,7 @@ def with_outliers(posterior: Posterior, families: list[Array], rate: float) -> P
         said, noise = posterior.mean / determined, posterior.deviations**2 * (1 - determined) / determined
         for family in families:
             family = family[(determined[family] > _UNDETERMINED) & (plain.components[family] != FIXED)]
-            if len(family) < 4:
+            if len(family) < _SMALLEST_FAMILY:
                 continue
             values = said[family] - np.median(said[family])
             limit = stdtrit(len(family) - 2, rate / 2 / len(family)) ** 2
@@ -196,7 +204,7 @@ def raised(posterior: Posterior, most: float) -> Array:
     return posterior.logs + np.minimum((_FAR_TAIL**2 + 1) / 2 * variance, most * np.sqrt(variance))
 
 
-def joint_reach(loadings: Array, variances: Array, known_from: float = 1e9) -> float:
+def joint_reach(loadings: Array, variances: Array, known_from: float = _COUNTLESS) -> float:
     """Return the factor on error bars with which two of them hold the RMS error of all channels but for `_ALL_OUTSIDE`.
 
     The errors have the covariance ``C = L Lᵀ + diag(v)``. Their squares add up to about a χ² whose degrees of

@@ -11,6 +11,9 @@ from ..arrays import Array, adjoint, ratio, row_products
 from .covariance import Model
 from .powers import merging
 
+#: A channel that seems to share sound with itself alone keeps this share of its curvature, so that steps stay bounded.
+LEAST_SHARED = 0.05
+
 
 class Information(NamedTuple):
     """The quadratic model of the log-likelihood."""
@@ -111,7 +114,7 @@ def diagonal_information(model: Model, slopes: Array, owners: Array, tied_noise:
     heard = row_products(driven, steering).real
     # What a channel shares with itself alone says nothing of its phase, and of its level only if its noise is tied.
     shared, alone = model.inverse_diagonal * heard, row_products(model.filters @ powers, steering).real ** 2
-    phase = np.maximum(shared - alone, 0.05 * shared)
+    phase = np.maximum(shared - alone, LEAST_SHARED * shared)
     curvature = 2 * np.hstack([shared + alone if tied_noise else phase, phase])
     mixed = np.zeros((*curvature.shape, len(owners)))
     positions = np.zeros((len(slopes), len(owners), len(owners)))

@@ -26,6 +26,12 @@ _ECHO = 0.5
 _STILL_AIR = 0.1
 #: Sources with no more channels each than this fit anything, and confirm nothing.
 _CHANNELS_PER_WITNESS = 2
+#: So many points of the grid are enough to show whether the model is that of still air.
+_SOME_POINTS = 7
+#: Every so many bins are enough to see that several sources share a take, after so many power iterations.
+_STRIDE, _ITERATIONS = 8, 4
+#: The foot of the band, as a share of its bins.
+_FOOT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,7 @@ def has_arrivals(problem: Problem) -> bool:
     if not has_delays(problem) or manifold.sensors.has_velocity:
         return False
     space, top = Space(manifold), frequencies[-1:]
-    points = manifold.grid[:, :: max(manifold.grid.shape[1] // 7, 1)]
+    points = manifold.grid[:, :: max(manifold.grid.shape[1] // _SOME_POINTS, 1)]
     turned = space.steering(top, points)[0] * phasors(top, space.travel_times(points))[0].conj()
     return bool(np.abs(np.angle(turned * turned[:1].conj())).max() < _STILL_AIR)
 
@@ -105,8 +111,7 @@ def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None
         return None
     size = take.csm.shape[1]
     bins = usable[spread_bins(len(usable), size)]
-    # A few bins are enough to see that several sources share the take.
-    if least_share and _largest_share(_coherences(take, bins[len(bins) // 2 :: 8])) < least_share:
+    if least_share and _largest_share(_coherences(take, bins[len(bins) // 2 :: _STRIDE])) < least_share:
         return None
     frequencies, coherences = problem.frequencies[bins], _coherences(take, bins)
     step = _STEP / (2 * np.pi * frequencies[-1])
@@ -138,7 +143,7 @@ def _brightness(take: Take) -> Array:
     coherent = power(_coherences(take, bins)).sum(axis=2) * diagonals(take.csm)[bins]
     levels = np.log(coherent + np.finfo(float).tiny) / 2
     levels -= levels.mean(axis=1, keepdims=True)
-    return np.median(levels[len(bins) // 2 :], axis=0) - np.median(levels[: len(bins) // 4], axis=0)
+    return np.median(levels[len(bins) // 2 :], axis=0) - np.median(levels[: int(_FOOT * len(bins))], axis=0)
 
 
 def _coherences(take: Take, bins: Array) -> Array:
@@ -152,7 +157,7 @@ def _largest_share(coherences: Array) -> float:
     """Return the share of the coherences that one wave of any shape explains in each bin."""
     size = coherences.shape[1]
     vectors = coherences[np.arange(len(coherences)), :, power(coherences).sum(axis=1).argmax(axis=1), None]
-    for _ in range(4):
+    for _ in range(_ITERATIONS):
         vectors = coherences @ ratio(vectors, np.linalg.norm(vectors, axis=1, keepdims=True)) + vectors / size
     return float(ratio(power(vectors).sum() * size / (size - 1), power(coherences).sum()))
 

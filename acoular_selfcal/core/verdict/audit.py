@@ -11,10 +11,11 @@ import numpy as np
 from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
 from ..fit.alignment import sample_time
-from ..fit.state import Fit
+from ..fit.state import SEARCH_ENTRIES, Fit
 from ..limits import ORDINARY_DELAY
 
-_MOST_BINS = 24
+#: The bins in which rows are compared.
+_FEWEST_BINS, _MOST_BINS = 4, 24
 #: With fewer channels, or fewer bins, one that stands out may only sit where the sources cancel.
 _FEWEST = 6
 #: Where the typical channel of a few bins misses by more than this share, some pair suits a swap by chance.
@@ -31,6 +32,8 @@ _LOST, _LOST_IF_UNUSUAL = 0.25, 0.1
 _AUDIBLE, _DEAF = 0.1, 0.01
 #: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
 _SUITS = 0.6
+#: A row counts as no shorter than this share of the typical one, or a faint channel would miss by much.
+_SHORTEST_ROW = 0.3
 
 
 def misplaced_channels(fit: Fit) -> dict[int, Finding]:
@@ -156,9 +159,8 @@ def _compare(fit: Fit, channels: Array, places: Array, partners: Array) -> tuple
     Returns the share that no gain per bin explains, beyond sampling error, and the correlation without any delay.
     """
     residual, total, noise_total, norm = np.zeros((4, len(channels)))
-    rows = np.unique(
-        np.linspace(0, len(fit.logs) - 1, int(np.clip(2**21 // fit.logs.shape[1] ** 2, 4, _MOST_BINS))).astype(int)
-    )
+    count = int(np.clip(SEARCH_ENTRIES // fit.logs.shape[1] ** 2, _FEWEST_BINS, _MOST_BINS))
+    rows = np.unique(np.linspace(0, len(fit.logs) - 1, count).astype(int))
     turned = np.zeros(len(channels), complex)
     hollow = np.arange(fit.logs.shape[1])[:, None] != partners
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
@@ -185,6 +187,5 @@ def _compare(fit: Fit, channels: Array, places: Array, partners: Array) -> tuple
         noise_total += noise.sum()
         turned += products.sum(axis=0)
         norm += np.sqrt(lengths * expected_lengths).sum(axis=0)
-    return ratio((residual - 2 * noise_total).clip(0), np.maximum(total, 0.3 * np.median(total))), ratio(
-        np.abs(turned), norm
-    )
+    total = np.maximum(total, _SHORTEST_ROW * np.median(total))
+    return ratio((residual - 2 * noise_total).clip(0), total), ratio(np.abs(turned), norm)

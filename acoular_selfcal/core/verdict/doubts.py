@@ -43,6 +43,21 @@ _UNUSUAL, _CONFIRMED = 6e-6, 3.0
 _MATCHED = 0.12
 #: Near a scattering body, a correction must be this many times its standard error.
 _BEYOND_A_BODY = 1.5
+#: Up to so many channels, sources can mimic a mean squared coherence this low: that of 30 averages of noise. Only a
+#: misfit below the third value, as exact data give, rules that out.
+_MIMICS_NOISE, _OF_NOISE, _EXACT = 12, 0.03, 0.01
+#: The sound is tonal if the power is off the centre in more than this share of its bins.
+_OFF_CENTRE = 0.6
+#: In bin widths: bins that are further apart hold different tones. Tones within this ratio share their reflections.
+_OTHER_TONE, _NEIGHBOURS = 2.5, 1.5
+#: The circular variance of phases that scatter by 40° RMS.
+_LARGE_PHASES = 0.22
+#: With fewer averages, even one source is mostly chance.
+_FEWEST_AVERAGES = 5
+#: An array of up to so many channels resolves no sources if it is no more wavelengths wide than this.
+_UNRESOLVING_CHANNELS, _UNRESOLVING_WIDTH = 8, 0.75
+#: A source stands out of a diffuse field with this share of its power, about -8 dB.
+_LEAST_DIRECT = 0.15
 
 
 def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Finding | None:
@@ -90,10 +105,10 @@ def _may_be_noise(fit: Fit) -> Finding | None:
     """In a few bins of a small array, enough sources mimic the chance coherence of an unknown number of averages."""
     band, size = fit.bands[0], fit.logs.shape[1]
     guessed = all(take.snapshots_estimated for take in band.problem.takes) and not fit.is_broadband
-    if not guessed or size > 12 or band.problem.num_sources or np.median(fit.assessments[0].misfit) < 0.01:
+    if not guessed or size > _MIMICS_NOISE or band.problem.num_sources or np.median(fit.assessments[0].misfit) < _EXACT:
         return None
     coherence = power(band.csm(np.arange(len(band.bins)))) / (band.levels[:, :, None] * band.levels[:, None])
-    if (coherence.sum(axis=(1, 2)).max() - size) / (size * (size - 1)) >= 0.03:
+    if (coherence.sum(axis=(1, 2)).max() - size) / (size * (size - 1)) >= _OF_NOISE:
         return None
     return Finding(
         'no_sound',
@@ -170,7 +185,7 @@ def is_tonal(problem: Problem) -> bool:
         return False
     # Only a tone, or a slope as steep as its flank, moves the power off the centre of its bin.
     moved = [take.centroids != problem.frequencies for take in problem.takes if take.centroids is not None]
-    return not has_bandwidth(problem) or bool(np.mean(np.any(moved, axis=0)) > 0.6)
+    return not has_bandwidth(problem) or bool(np.mean(np.any(moved, axis=0)) > _OFF_CENTRE)
 
 
 def _tones(fit: Fit, correction: Correction) -> Finding | None:
@@ -183,7 +198,7 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
         (correction.readings.logs - line_shapes(correction.fit.ramp) @ correction.lines).var(axis=1).mean()
     )
     # A line passes through any two tones, and neighbouring ones share their reflections.
-    spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > 1.5 * problem.frequencies[0])
+    spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * min(size / 2, FREE) ** 2
     # Several sources can be placed so that most tones agree, so then each tone must fit.
@@ -208,7 +223,7 @@ def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Findin
 
 
 def _count_tones(problem: Problem) -> int:
-    return 1 + int(np.sum(np.diff(problem.frequencies) > 2.5 * (problem.bin_width or 0)))
+    return 1 + int(np.sum(np.diff(problem.frequencies) > _OTHER_TONE * (problem.bin_width or 0)))
 
 
 def _tone_doubt(problem: Problem, finding: str) -> Finding:
@@ -223,7 +238,7 @@ def _tone_doubt(problem: Problem, finding: str) -> Finding:
 def _unconfirmed_phases(fit: Fit) -> Finding | None:
     """Return a doubt if a few bins, which the model does not fit, ask for large phase corrections."""
     scatter = 1 - np.abs(np.exp(1j * fit.logs.imag).mean(axis=1)).mean()
-    if fit.is_broadband or not fit.is_flawed() or scatter < 0.22:
+    if fit.is_broadband or not fit.is_flawed() or scatter < _LARGE_PHASES:
         return None
     return Finding(
         'unconfirmed_phases',
@@ -254,7 +269,7 @@ def _unconfirmed_delays(correction: Correction) -> Finding | None:
 def _too_few_averages(fit: Fit) -> Finding | None:
     """Return a doubt if the matrices have too low a rank to show how many sources there are."""
     most = max(band.averages.max() for band in fit.bands)
-    if most >= max(5, *(scene.count + 2 for scene in fit.scenes)):
+    if most >= max(_FEWEST_AVERAGES, *(scene.count + 2 for scene in fit.scenes)):
         return None
     text = f'With {most:.0f} averages the sources cannot be told apart. Record for longer, or use a smaller block size.'
     return Finding('too_few_averages', text)
@@ -266,7 +281,8 @@ def _too_small(fit: Fit) -> Finding | None:
     sensors = problem.manifold.sensors
     wavelengths = sensors.aperture * problem.frequencies[-1] / problem.manifold.speed_of_sound
     all_known = all(scene.count == scene.num_known for scene in fit.scenes)
-    if wavelengths > 0.75 or sensors.count > 8 or sensors.has_velocity or all_known or problem.num_sources:
+    resolves = wavelengths > _UNRESOLVING_WIDTH or sensors.count > _UNRESOLVING_CHANNELS or sensors.has_velocity
+    if resolves or all_known or problem.num_sources:
         return None
     return Finding(
         'array_too_small',
@@ -280,7 +296,7 @@ def _mostly_diffuse(fit: Fit) -> Finding | None:
     for band, assessment in zip(fit.bands, fit.assessments, strict=True):
         scale = np.median(band.levels, axis=1)
         direct = np.mean(diagonals(assessment.field.powers).sum(axis=1) / scale)
-        if direct >= 0.15 * np.mean(assessment.field.diffuse / scale):
+        if direct >= _LEAST_DIRECT * np.mean(assessment.field.diffuse / scale):
             return None
     text = 'Nearly all of the sound is diffuse, which says little of the phases. Bring a source closer to the array.'
     return Finding('diffuse_sound', text)

@@ -36,6 +36,16 @@ _NEAREST = 0.3
 #: The longest step in a direction cosine, or in curvature times radius.
 _STEP = 0.3
 _ITERATIONS, _LOOSE_ITERATIONS = 8, 4
+#: In usual delays: what is added to the array's reach, so that even a tiny one leaves room for a misplacement.
+_LEAST_REACH = 10
+#: The width of the prior on a source's curvature, as a share of the usual one: without a stated range, and with one.
+_FREE_RANGE, _STATED_RANGE = 1.5, 0.5
+#: The degrees of freedom of Student's tails in the priors on speed and range.
+_TAILS = 3
+#: A source stays beyond 1.25 radii, and its squared way to any channel beyond this share of its squared range.
+_MOST_CURVATURE, _LEAST_STRETCH = 0.8, 1e-2
+#: A ridge, as a share of the noise, that holds what the arrivals leave open.
+_RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +104,7 @@ def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
     weights = np.outer(_spread_prior(_SENSOR_WIDTH), _spread_prior(_ERROR_WIDTH))
     cost = prior_cost - logsumexp(-costs / 2, axis=(1, 2), b=weights)
     # A channel that does not count may be off by anything within the array's reach, and each size is as likely.
-    reach = np.ptp(arrivals.times, axis=1).max() / unit + 10
+    reach = np.ptp(arrivals.times, axis=1).max() / unit + _LEAST_REACH
     off = np.sqrt((((residuals - counted) / unit) ** 2).mean(axis=1).sum(axis=1)).clip(MISPLACED, reach)
     dropped = (setups.used.shape[1] - 1 - unknowns - freedom).clip(0)
     cost += dropped * (takes * np.log(2 * off) + np.log(np.log(reach)))
@@ -124,7 +134,8 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
     if not manifold.far_field:
         distance = np.median(np.linalg.norm(manifold.grid - space.centre, axis=0))
         usual = 1 / np.hypot(distance * setups.farther[:, None], _NEAREST * radius)
-    width, noise = usual * (1.5 if manifold.far_field else 0.5), usual_delay(problem) * manifold.speed_of_sound
+    width = usual * (_FREE_RANGE if manifold.far_field else _STATED_RANGE)
+    noise = usual_delay(problem) * manifold.speed_of_sound
 
     def centred(values: Array, weights: Array = used) -> Array:
         return values - (values * weights).sum(axis=-1, keepdims=True)
@@ -141,7 +152,7 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
         # What a has beyond unit length only tilts the wavefront.
         tilt = (cosines[:, :, None] @ places)[:, :, 0]
         lead = tilt / np.maximum(length, 1)[..., None]
-        stretch = np.sqrt((1 - 2 * curvature * lead + curvature**2 * squares).clip(1e-2))
+        stretch = np.sqrt((1 - 2 * curvature * lead + curvature**2 * squares).clip(_LEAST_STRETCH))
         travel = (curvature * squares - 2 * lead) / (1 + stretch)
         residuals = centred(ways - travel + tilt - lead)
         excess = (length - 1).clip(-np.inf if rank == 3 else 0) * (iteration > 0)
@@ -152,24 +163,25 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
         slopes = centred(slopes, used[:, None]) * setups.used[:, None, None]
         rows = np.zeros((*values.shape[:2], 2, rank + 1))
         rows[..., 0, :rank], rows[..., 1, rank] = cosines * ((excess != 0) / length / _SPEED)[..., None], 1 / width
-        pulls = rows.swapaxes(2, 3) * (noise**2 * 4 / (3 + surprises**2))[:, :, None]
+        pulls = rows.swapaxes(2, 3) * (noise**2 * (_TAILS + 1) / (_TAILS + surprises**2))[:, :, None]
         # The range is let go in the first steps, or a stated one would hold it in a local optimum.
         if iteration < _LOOSE_ITERATIONS:
             pulls[..., 1] = np.minimum(pulls[..., 1], ((noise * radius) ** 2 * width)[..., None])
         matrix = (slopes @ slopes.swapaxes(2, 3) + pulls @ rows) * (is_movable[:, None] & is_movable[..., None])
-        matrix += np.eye(rank + 1) * (1e-3 * noise) ** 2
+        matrix += np.eye(rank + 1) * (_RIDGE * noise) ** 2
         target = (slopes @ residuals[..., None] - pulls @ surprises[..., None]) * is_movable[..., None]
         step = np.linalg.solve(matrix, target)[..., 0]
         if iteration:
             longest = np.abs(step[..., :rank]).max(axis=2) + np.abs(step[..., rank]) * radius
             step /= np.maximum(longest / _STEP, 1)[..., None]
         values += step * [*[1] * rank, iteration > 0]
-        values[..., rank] = np.where(is_movable[:, rank], values[..., rank].clip(0, 0.8 / radius), values[..., rank])
+        bounded = values[..., rank].clip(0, _MOST_CURVATURE / radius)
+        values[..., rank] = np.where(is_movable[:, rank], bounded, values[..., rank])
 
     # How many times the noise a usual change of range bends each set-up's arrivals: the price of that freedom.
     bending = 1 + (centred(squares - lead**2).std(axis=2).mean(axis=1) / 2 * width[:, 0] / noise) ** 2 * ways.shape[2]
     unknowns = is_free.mean() * rank + is_movable[:, rank].mean() * (1 - 1 / bending[0])
-    costs = 2 * np.log1p(surprises**2 / 3).sum(axis=(1, 2))
+    costs = (_TAILS + 1) / 2 * np.log1p(surprises**2 / _TAILS).sum(axis=(1, 2))
     costs += is_movable[:, rank].sum() * np.log(bending / bending[0]).clip(0) / 2
     costs *= min(_INDEPENDENT_TAKES / len(is_free), 1)
     return residuals / manifold.speed_of_sound, cosines @ axes.T, costs, float(unknowns)

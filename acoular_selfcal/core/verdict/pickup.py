@@ -36,6 +36,11 @@ _DISPUTED = 0.1
 #: The array must be this many wavelengths wide. It is no flat one if it is this share of its width thick.
 _LEAST_WAVELENGTHS, _THICK = 0.7, 0.3
 _REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
+#: In this lowest share of the bins, sound from any direction is in phase too.
+_IN_PHASE_ANYWAY = 0.25
+#: A common signal has at least this share of its largest strength in every channel, and this in every stretch.
+_IN_EVERY_CHANNEL, _IN_EVERY_STRETCH = 0.05, 0.2
+_ITERATIONS = 20
 
 
 class _Common(NamedTuple):
@@ -116,17 +121,18 @@ def _is_solid(sensors: Sensors) -> bool:
 
 def _common_signal(take: Take) -> _Common | None:
     count, size = take.csm.shape[:2]
-    csm = take.csm[count // 4 + spread_bins(count - count // 4, size)]
+    first = int(_IN_PHASE_ANYWAY * count)
+    csm = take.csm[first + spread_bins(count - first, size)]
     csm *= ratio(1.0, diagonals(csm).mean(axis=1))[:, None, None] * (1 - np.eye(size))
     means = np.array([part.mean(axis=0) for part in np.array_split(csm, _STRETCHES)])
     strengths = _strengths(means.real.mean(axis=0))
     common = np.outer(strengths, strengths) * (1 - np.eye(size))
     share, norm = float(np.mean(strengths**2)), np.sum(common**2)
-    if share < _LEAST_SHARE or strengths.min() < 0.05 * strengths.max():
+    if share < _LEAST_SHARE or strengths.min() < _IN_EVERY_CHANNEL * strengths.max():
         return None
     scales = np.tensordot(means.real, common, 2) / norm
     departure = power(means - scales[:, None, None] * common).sum() / np.sum(scales**2) / norm
-    if scales.min() < 0.2 or departure > _IN_PHASE**2 / min(share, 0.5):
+    if scales.min() < _IN_EVERY_STRETCH or departure > _IN_PHASE**2 / min(share, 0.5):
         return None
     phase = np.sqrt(np.sum(means.imag.mean(axis=0) ** 2) / norm)
     # The part of the phases that changes from bin to bin is other sound, which never quite averages out.
@@ -137,7 +143,7 @@ def _common_signal(take: Take) -> _Common | None:
 def _strengths(hollow: Array) -> Array:
     """Return the a ≥ 0 for which ``a aᵀ`` is nearest to a symmetric matrix, its diagonal aside."""
     strengths = np.sqrt(hollow.mean(axis=1).clip(0))
-    for _ in range(20):
+    for _ in range(_ITERATIONS):
         better = ratio(hollow @ strengths, np.sum(strengths**2) - strengths**2).clip(0)
         strengths = np.sqrt(strengths * better)
     return strengths

@@ -45,6 +45,12 @@ LEAST_MISFIT, _LEAST_PHASES = 0.004, 0.05
 _PATTERNS = 12
 #: In log-probability: the price of a source, and the margin of a clear winner.
 _SOURCE, MARGIN = 2.0, 1.5
+#: Phases that agree by less than this are evenly spread, and their scatter counts as about 100°.
+_LEAST_AGREEMENT = 1e-3
+#: Power iterations towards the strongest wave.
+_ITERATIONS = 12
+#: A shift must focus so many times as well as none. Its odds count with this tiny exponent, which only breaks ties.
+_BETTER_FOCUS, _TIE_BREAK = 1.05, 0.005
 
 
 class _Refit(NamedTuple):
@@ -221,7 +227,7 @@ def _cost(fit: Fit, misfit: Misfit, channels: int) -> float:
 def _phase_scatter(fit: Fit) -> float:
     """Return the circular standard deviation of the phases in the lower half of the bins, inverted channels aside."""
     doubled = np.abs(np.exp(2j * fit.logs.imag[: len(fit.logs) // 2 + 1]).mean(axis=1)).mean()
-    return float(np.sqrt(-2 * np.log(doubled.clip(1e-3, 1))) / 2)
+    return float(np.sqrt(-2 * np.log(doubled.clip(_LEAST_AGREEMENT, 1))) / 2)
 
 
 def _shortlist(problem: Problem, arrivals: Arrivals | None, scanner: Scanner) -> list[Rival]:
@@ -260,10 +266,10 @@ def _best_shift(problem: Problem, scanner: Scanner) -> list[Rival]:
         scale = np.sqrt(ratio(1.0, diagonals(problem.takes[0].csm[row])))
         coherence = problem.takes[0].csm[row] * np.outer(scale, scale)
         strongest = coherence[:, np.argmax(power(coherence).sum(axis=0))]
-        for _ in range(12):
+        for _ in range(_ITERATIONS):
             strongest = coherence @ strongest / max(np.linalg.norm(strongest), 1e-300)
         beams = power(waves @ strongest[np.array(orders).T].conj().astype(np.complex64))
         focus += ratio(beams, power(waves).sum(axis=1, keepdims=True)).max(axis=0) / max(power(strongest).sum(), 1e-300)
     # Many shifts of a ring or spiral are nearly turns in space, and focus as well. The odds prefer the smallest.
-    best = int(np.argmax(focus * np.array([one.odds for one in shifts]) ** 0.005))
-    return [shifts[best]] if focus[best] > 1.05 * focus[0] else []
+    best = int(np.argmax(focus * np.array([one.odds for one in shifts]) ** _TIE_BREAK))
+    return [shifts[best]] if focus[best] > _BETTER_FOCUS * focus[0] else []

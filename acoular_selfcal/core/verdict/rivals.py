@@ -29,6 +29,33 @@ LEAST_SCALE = 0.05
 _SUSPECTS = 8
 #: A delay of n samples is 1 / n times as likely as one of a single sample.
 _DELAY_ODDS = 2 * np.log(ORDINARY_DELAY) + 1
+#: How the converters' faults are shared out: one channel, a block, each kind of half, a cut elsewhere; and, for each
+#: amount, channels with faults of their own.
+_ALONE, _BLOCK, _HALF, _CUT, _SCATTERED = 0.4, 0.2, 0.1, 0.05, 0.3
+#: The same for a multiplexer that samples all channels in turn, and for one that samples groups.
+_ALL_IN_TURN, _GROUPS_IN_TURN = 0.05, 0.01
+#: The channels that one converter may serve. A multiplexer serves no more than 32.
+_CONVERTER_WIDTHS = (2, 4, 8, 16, 32, 64)
+#: No more cuts than about this many are tried.
+_CUTS = 16
+#: In seconds: the width of the peak that the evidence has over a delay of any size.
+_RESOLUTION = 8e-6
+#: In arrays of more channels than this, shifts beyond the second number are tried only by whole cables of the third.
+_ALL_SHIFTS, _SMALL_SHIFT, _CABLE = 64, 16, 8
+#: A reversed order is so many times rarer than a shifted one.
+_REVERSED = 10
+#: In apertures: a grid beyond the first shares the array's wrong unit, and none is nearer than the second.
+_GRID_IN_SAME_UNIT, _NEAREST_GRID = 0.2, 0.1
+#: A sample rate is called by a usual one within this share.
+_SAME_RATE = 0.02
+#: As logarithms: the step between scales, their whole range from a sixth to six, and the size below which their odds
+#: rise no further.
+_SCALE_STEP, _SCALE_RANGE, _SMALL_SCALE = 0.03, 3.6, 0.2
+#: Further sources than this say no more against a larger array.
+_TELLING_SOURCES = 4
+#: The flows that are tried, each way, on about two axes.
+_MACH_NUMBERS = np.geomspace(0.03, 0.3, 9)
+_FLOWS = 2 * 2 * len(_MACH_NUMBERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +105,11 @@ def converter_groups(problem: Problem, conspicuous: Array) -> list[tuple[Array, 
     """Return the groups (Q) of channels that may share a converter, each with its share of such faults."""
     numbers, total = _numbers(problem)
     alone = [numbers == numbers[channel] for channel in conspicuous]
-    widths = [width for width in 2 ** np.arange(1, 7) if 2 * width < total]
+    widths = [width for width in _CONVERTER_WIDTHS if 2 * width < total]
     blocks = [numbers // width == block for width in widths for block in np.unique(numbers[conspicuous] // width)]
     halves = [second_half(problem), numbers % 2 == 1]
-    cuts = [numbers >= cut for cut in range(2, total - 1, max(total // 16, 1)) if cut != total // 2]
-    shares = (alone, 0.4 / total), (blocks, 0.2 / total), (halves, 0.1), (cuts, 0.05 / max(len(cuts), 1))
+    cuts = [numbers >= cut for cut in range(2, total - 1, max(total // _CUTS, 1)) if cut != total // 2]
+    shares = (alone, _ALONE / total), (blocks, _BLOCK / total), (halves, _HALF), (cuts, _CUT / max(len(cuts), 1))
     return [(group, share) for groups, share in shares for group in groups if 0 < group.sum() < len(group)]
 
 
@@ -90,7 +117,7 @@ def late_group(problem: Problem, group: Array, share: float, samples: float, is_
     """Return the rival in which a group of channels is late by so many samples."""
     odds = share / _DELAY_ODDS / max(abs(samples), 1)
     # A delay that is no whole number must also pay for being so finely chosen.
-    odds *= _CONVERTERS if is_whole else _FRACTIONAL * min(8e-6 / sample_time(problem), 1)
+    odds *= _CONVERTERS if is_whole else _FRACTIONAL * min(_RESOLUTION / sample_time(problem), 1)
     if group.sum() > len(group) / 2:
         group, samples = ~group, -samples
     return replace(late_channels(problem, group * samples, odds), is_fractional=not is_whole)
@@ -111,7 +138,7 @@ def late_channels(problem: Problem, samples: Array, odds: float | None = None) -
     if odds is None:
         amounts, counts = np.unique(samples[samples != 0], return_counts=True)
         choices = gammaln(counts + 1).sum() - counts.sum() * np.log(len(samples))
-        odds = _CONVERTERS * max(float(np.exp(choices) * np.prod(0.3 / _DELAY_ODDS / np.abs(amounts))), 1e-300)
+        odds = _CONVERTERS * max(float(np.exp(choices) * np.prod(_SCATTERED / _DELAY_ODDS / np.abs(amounts))), 1e-300)
     delayed = tuple(np.flatnonzero(samples).tolist())
     remedy = 'Check the converters.'
     return Rival(
@@ -122,11 +149,11 @@ def late_channels(problem: Problem, samples: Array, odds: float | None = None) -
 def multiplexers(problem: Problem) -> Iterator[Rival]:
     """Yield the ramps of one converter that samples its channels in turn, within one sampling interval."""
     numbers, total = _numbers(problem)
-    for period in sorted({total, *(width for width in (2, 4, 8, 16, 32) if width < total)}):
+    for period in sorted({total, *(width for width in _CONVERTER_WIDTHS[:-1] if width < total)}):
         for sign, word in ((1, 'later'), (-1, 'earlier')) if problem.sample_freq else ():
             step = sample_time(problem) / period
             claim = f'a multiplexer makes each channel {step * 1e6:.1f} µs {word} than the last, in groups of {period}'
-            odds = _CONVERTERS * (0.05 if period == total else 0.01)
+            odds = _CONVERTERS * (_ALL_IN_TURN if period == total else _GROUPS_IN_TURN)
             yield Rival(
                 'converter_delays', claim, 'Check the converters.', odds, delays=sign * step * (numbers % period)
             )
@@ -150,13 +177,12 @@ def shifts(problem: Problem) -> Iterator[Rival]:
     (numbers, total), everywhere = _numbers(problem), (problem.wiring or [problem.manifold.sensors.positions])[0]
     remedy = 'Put the channels or the geometry into the right order.'
     for shift in range(-((total - 1) // 2), total // 2 + 1):
-        if shift and (abs(shift) <= 16 or total <= 64 or shift % 8 == 0):
+        if shift and (abs(shift) <= _SMALL_SHIFT or total <= _ALL_SHIFTS or shift % _CABLE == 0):
             claim = f'the channel order is shifted by {abs(shift)}: the first microphone is on input {shift % total}'
             odds = _ORDER / abs(shift) / (2 * np.log(total))
             yield Rival('channel_order', claim, remedy, odds, positions=everywhere[:, (numbers - shift) % total])
-    yield Rival(
-        'channel_order', 'the channel order is reversed', remedy, _ORDER / 10, positions=everywhere[:, -1 - numbers]
-    )
+    claim = 'the channel order is reversed'
+    yield Rival('channel_order', claim, remedy, _ORDER / _REVERSED, positions=everywhere[:, -1 - numbers])
 
 
 def misplacements(problem: Problem, conspicuous: Array) -> Iterator[Rival]:
@@ -178,12 +204,12 @@ def units(problem: Problem) -> Iterator[Rival]:
         # A larger array gives these arrivals only for sources near its axis, the less likely by the square of its size.
         odds = _UNIT * likelier * (_OFF_THE_AXIS * (max(_UNITS.values()) / factor) ** 2) ** min(len(problem.takes), 3)
         claim = f'the geometry is in {name}: the array is {aperture * factor:.3g} m wide, not {aperture:.3g} m'
-        has_grid_too = not manifold.far_field and distance > aperture / 5
+        has_grid_too = not manifold.far_field and distance > _GRID_IN_SAME_UNIT * aperture
         if likelier > 1:
             yield Rival('wrong_unit', claim, 'Give it in metres.', odds, scale=factor, farther=factor**has_grid_too)
         odds = _UNIT * _likelier(distance * factor, distance, *_DISTANCE)
         claim = f'the distance is in {name}: the grid is {distance * factor:.3g} m away, not {distance:.0f} m'
-        if odds > _UNIT and not manifold.far_field and distance * factor > aperture / 10:
+        if odds > _UNIT and not manifold.far_field and distance * factor > _NEAREST_GRID * aperture:
             yield Rival('wrong_unit', claim, 'Give the distance in metres.', odds, farther=factor)
     if (odds := _UNIT * _likelier(aperture * 1e3, aperture, *_APERTURE)) > _UNIT:
         claim = f'the geometry is in metres but was read as millimetres: the array is {aperture * 1e3:.3g} m wide'
@@ -196,13 +222,13 @@ def scaled(problem: Problem, scale: float, sources: int) -> Rival:
     claim = f'sound takes {scale:.2f} times as long to cross the array as stated: the speed of sound is {speed:.0f} m/s'
     if np.isfinite(rate):
         usual = _SAMPLE_RATES[np.argmin(np.abs(np.log(_SAMPLE_RATES / rate)))]
-        claim += f', or the sample rate is {f"{usual:.0f}" if abs(usual / rate - 1) < 0.02 else f"about {rate:.0f}"} Hz'
+        named = f'{usual:.0f}' if abs(usual / rate - 1) < _SAME_RATE else f'about {rate:.0f}'
+        claim += f', or the sample rate is {named} Hz'
     claim += ', or the array is that many times as large'
     remedy = 'Check the sample rate, the speed of sound and the size of the array.'
-    # The odds are those of one step of 3 %, among all scales from a sixth to six.
-    odds = _SCALE * 0.03 / 3.6 / max(abs(np.log(scale)), 0.2)
+    odds = _SCALE * _SCALE_STEP / _SCALE_RANGE / max(abs(np.log(scale)), _SMALL_SCALE)
     # A larger array can receive more patterns of arrivals, so each of them is less likely.
-    odds /= max(scale, 1) ** (2 * min(sources, 4))
+    odds /= max(scale, 1) ** (2 * min(sources, _TELLING_SOURCES))
     return Rival('wrong_scale', claim, remedy, odds, scale=scale, farther=scale)
 
 
@@ -211,12 +237,10 @@ def flows(problem: Problem) -> Iterator[Rival]:
     positions, speed = problem.manifold.sensors.positions, problem.manifold.speed_of_sound
     spanned = span(positions - positions.mean(axis=1, keepdims=True), THIN)
     for name, axis in zip('xyz', np.eye(3), strict=True):
-        for mach in (
-            np.outer([1, -1], np.geomspace(0.03, 0.3, 9)).ravel() if np.linalg.norm(axis @ spanned) > 0.5 else ()
-        ):
+        for mach in np.outer([1, -1], _MACH_NUMBERS).ravel() if np.linalg.norm(axis @ spanned) > 0.5 else ():
             claim = f'a flow of about Mach {abs(mach):.2f} runs along {"+" if mach > 0 else "-"}{name}'
             yield Rival(
-                'flow', claim, 'State it in the environment.', _FLOW / 36, delays=-mach * axis @ positions / speed
+                'flow', claim, 'State it in the environment.', _FLOW / _FLOWS, delays=-mach * axis @ positions / speed
             )
 
 

@@ -28,9 +28,19 @@ _CARRIED_OVER = 0.1
 #: A pattern of delays is hidden by the sources' directions if less than this share of it is no tilt.
 _HIDDEN = 0.1
 _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85, 22)).ravel())
+#: The least scale is among those that are tried, despite rounding.
+_SMALLEST_SCALE = 0.99 * rivals.LEAST_SCALE
 _FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
 _ANOTHER = Rival('wrong_geometry', 'the geometry is not that of this array', 'Check the geometry.', 0.0)
 _SECOND_TAKE = 'A further take with the source elsewhere would decide.'
+#: Another unit is named too if it has this share of the best one's probability. No more rivals than this are named.
+_NEARLY_AS_LIKELY, _MOST_NAMED = 0.25, 4
+#: An array of more channels than this may hold a few further faults without hiding one.
+_ROOM_FOR_FAULTS = 12
+#: In ordinary delays: the widest span of the converters' delays, early to late, with a margin for rounding.
+_WIDEST_SPAN = 2.1
+#: In samples: a channel must be this late to be rounded up to a whole one.
+_NEARLY_WHOLE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +114,8 @@ def oversized(problem: Problem) -> Finding | None:
     if sum(one.probability for one in smaller) < _CLEAR:
         return None
     found = [one for one in smaller if one.rival.code == 'wrong_unit']
-    close = [found[0].rival, *(one.rival for one in found[1:] if one.probability > found[0].probability / 4)]
+    least = _NEARLY_AS_LIKELY * found[0].probability
+    close = [found[0].rival, *(one.rival for one in found[1:] if one.probability > least)]
     return undecided(close, 1) if len(close) > 1 else named(problem, close[0]).doubt
 
 
@@ -170,7 +181,7 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
         # A fault must explain the rest too. For that of a few channels, the rest may hold a few further faults.
         typical = np.sqrt(robust_variance(evidence.residuals[index].ravel())) if rival.channels else np.inf
         is_enough = ordinary[index] and evidence.shared[index] < ORDINARY * unit
-        is_enough = is_enough or (typical < ORDINARY * unit and problem.manifold.sensors.count > 12)
+        is_enough = is_enough or (typical < ORDINARY * unit and problem.manifold.sensors.count > _ROOM_FOR_FAULTS)
         if rival.drops:
             off = np.sqrt(np.mean(evidence.residuals[index][:, rival.channels] ** 2))
             proposals[index] = rivals.with_size(rival, off, problem.manifold.speed_of_sound, len(arrivals.times))
@@ -232,13 +243,13 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
             found.append(rivals.late_group(problem, group, share, amount, is_whole=not problem.sample_freq))
     if np.count_nonzero(each) > 1 and problem.sample_freq:
         found.append(rivals.late_channels(problem, each))
-    return [rival for rival in found if np.ptp(np.asarray(rival.delays)) < 2.1 * ORDINARY_DELAY * interval]
+    return [rival for rival in found if np.ptp(np.asarray(rival.delays)) < _WIDEST_SPAN * ORDINARY_DELAY * interval]
 
 
 def _whole_samples(residuals: Array, interval: float) -> Array:
     """Return the whole samples by which the channels that stand out most are late."""
     late = (residuals.mean(axis=0) - np.median(residuals)) / interval
-    return np.round(late) * (np.abs(late) > max(3 * np.sqrt(robust_variance(late)), 0.7))
+    return np.round(late) * (np.abs(late) > max(3 * np.sqrt(robust_variance(late)), _NEARLY_WHOLE))
 
 
 def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
@@ -248,7 +259,7 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
         trials = [
             rivals.scaled(problem, scale, len(arrivals.times))
             for scale in scales
-            if abs(np.log(scale)) > 0.99 * rivals.LEAST_SCALE
+            if abs(np.log(scale)) > _SMALLEST_SCALE
         ]
         costs = weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
         best = trials[int(np.argmin(costs))]
@@ -281,7 +292,7 @@ def _runners_up(problem: Problem, others: list[Ranked]) -> list[Rival]:
     for one in others:
         if one.probability >= others[0].probability / 3 and not any(same_outcome(problem, one.rival, c) for c in close):
             close.append(one.rival)
-    return close[:4]
+    return close[:_MOST_NAMED]
 
 
 def _unexplained(problem: Problem, arrivals: Arrivals, best: Ranked) -> Finding:

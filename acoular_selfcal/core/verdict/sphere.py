@@ -41,6 +41,8 @@ _HIGHEST_KA = 10.0
 _SCALE_STEPS = np.arange(-9, 10) * 0.2, np.arange(-2, 3) * 0.05, np.arange(-2, 3) * 0.01
 #: The odds of the other body. It is a common mistake, but a sound ring must not fall to it by chance.
 _OTHER_BODY = 0.2
+#: A rival that leaves more misfit than the stated body, by more than this, explains no more.
+_SAME_MISFIT = LEAST_MISFIT / 4
 
 
 class _Trial(NamedTuple):
@@ -55,7 +57,7 @@ class _Trial(NamedTuple):
 
         Beside late converters, a body still shows in what it explains. A scale then only imitates them.
         """
-        if self.is_poor or self.misfit > stated.misfit + LEAST_MISFIT / 4:
+        if self.is_poor or self.misfit > stated.misfit + _SAME_MISFIT:
             return False
         return self.has_ordinary_delays or (rival.scale == 1 and self.misfit + LEAST_MISFIT < stated.misfit / 2)
 
