@@ -12,6 +12,7 @@ _LEAST_CHANGE = 0.115
 _STANDS_OUT = 8
 #: A velocity channel's level counts in the takes in which it hears this share of the loudest channel's sound.
 _AUDIBLE = 0.3
+_QUARTILES = (0.25, 0.5, 0.75)
 
 
 def changed_channels(fit: Fit) -> dict[int, Finding]:
@@ -19,13 +20,14 @@ def changed_channels(fit: Fit) -> dict[int, Finding]:
     takes = [index for index, scene in enumerate(fit.scenes) if scene.count and fit.bands[index].averages.any()]
     if len(takes) < 2 or not fit.is_broadband:
         return {}
-    levels, heard = np.array([_levels(fit, index) for index in takes]).swapaxes(0, 1)
+    low, middle, high, heard = np.array([_levels(fit, index) for index in takes]).swapaxes(0, 1)
     weights = np.minimum(heard[:, None], heard) * (np.minimum(heard[:, None], heard) > _AUDIBLE)
-    changes = ((levels[:, None] - levels) * weights).reshape(-1, levels.shape[1])
-    largest, named = changes.max(axis=0), {}
-    for channel in np.flatnonzero(largest > max(_LEAST_CHANGE, _STANDS_OUT * np.median(largest))):
+    typical = np.median(((middle[:, None] - middle) * weights).max(axis=(0, 1)))
+    # A reflection can favour one channel too, but not alike in nearly all bins.
+    changes, named = ((low[:, None] - high) * weights).reshape(-1, heard.shape[1]), {}
+    for channel in np.flatnonzero(changes.max(axis=0) > max(_LEAST_CHANGE, _STANDS_OUT * typical)):
         louder, quieter = divmod(int(changes[:, channel].argmax()), len(takes))
-        size = DB_PER_NEPER * (levels[louder, channel] - levels[quieter, channel])
+        size = DB_PER_NEPER * (low[louder, channel] - high[quieter, channel])
         named[int(channel)] = Finding(
             'disturbance',
             f'against the other channels, it is at least {size:.1f} dB louder in take {{take:{takes[louder]}}} than in '
@@ -35,7 +37,7 @@ def changed_channels(fit: Fit) -> dict[int, Finding]:
 
 
 def _levels(fit: Fit, index: int) -> Array:
-    """Return the log level (Q) that one take adds to the fit's gains, and the share of the sound that each hears.
+    """Return the quartiles over the bins of what a take adds to the log levels, and the share that each hears, (4, Q).
 
     The level is ``log(|mᴴ r| / mᴴ m)`` for a channel's rows of the modelled and the measured coherences.
     """
@@ -47,6 +49,6 @@ def _levels(fit: Fit, index: int) -> Array:
         levels.append(ratio(np.abs(np.vecdot(modelled, measured)), power(modelled).sum(axis=2))[used])
         sound = (diagonals(model.matrix) - model.field.noise) / power(np.exp(fit.logs[rows]))
         heard.append(sound[used] / band.problem.manifold.sensors.sensitivity**2)
-    logs, sound = np.log(np.median(np.vstack(levels), axis=0) + np.finfo(float).tiny), np.vstack(heard)
+    logs, sound = np.log(np.quantile(np.vstack(levels), _QUARTILES, axis=0) + np.finfo(float).tiny), np.vstack(heard)
     shares = np.median(ratio(sound, sound.max(axis=1, keepdims=True)), axis=0)
-    return np.array([logs - np.median(logs), np.sqrt(shares.clip(0))])
+    return np.vstack([logs - np.median(logs[1]), np.sqrt(shares.clip(0))])

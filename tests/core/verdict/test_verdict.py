@@ -115,6 +115,12 @@ def test_a_gain_that_changes_between_takes_is_named_and_one_that_stays_is_correc
         assert re.search(r'at least [3-5]\.\d dB louder in take [01] than in take [23]', text)
 
 
+def test_a_reflection_that_favours_one_channel_in_one_take_is_no_change_of_its_gain():
+    drawn = measurement('uma16', 'six takes')
+    drawn.takes[0][:, 3] += 0.7 * np.roll(drawn.takes[0][:, 3], 20)
+    assert 'disturbance' not in [finding.code for finding in calibrated(drawn).findings]
+
+
 @pytest.mark.parametrize(
     ('array', 'sources', 'late'),
     [
