@@ -1,5 +1,7 @@
 """Arrays of vector sensors that are turned, and whose patterns are not ideal, against an independent simulation."""
 
+from dataclasses import replace
+
 import everyday_scenes
 import numpy as np
 import pytest
@@ -10,9 +12,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from troubles import quietly
 
+import acoular_selfcal as sc
+from acoular_selfcal.blocks.estimators import Estimator
 from acoular_selfcal.core.fit.patterns import beyond_patterns
 from acoular_selfcal.core.likelihood.scene import Space
 from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
+from acoular_selfcal.core.problem import no_estimate
 
 SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}
 
@@ -112,6 +117,22 @@ def test_a_velocity_channel_that_is_ahead_of_its_sensor_is_no_echo():
     measurement = vector_scenes.draw(3, array='line5', sources='one', seconds=2)
     measurement.takes[0][:, 7] = np.roll(measurement.takes[0][:, 6], -200)
     assert calibrated(measurement).bad_channels == [7]
+
+
+@pytest.mark.parametrize('inverted', [[], [2]])
+def test_a_line_takes_the_mirror_image_that_inverts_fewer_channels(inverted):
+    measurement = vector_scenes.draw(3, array='line5', sensors='mems', **SHORT)
+    vector_faults.scale(measurement, np.where(np.isin(np.arange(15), inverted), -1, 1))
+
+    class Mirrored(Estimator):
+        def solve(self, problem):
+            gains = np.tile([1, 1, -1], (1, 5)) * measurement.gains(problem.frequencies)
+            return replace(no_estimate(problem), gains=gains, solved=np.ones(1, bool))
+
+    estimator = sc.CovarianceFit(start=Mirrored())
+    calibration = quietly(measurement.spectra(256), measurement.steer(), estimator=estimator)
+    assert np.flatnonzero(calibration.polarity < 0).tolist() == inverted
+    assert (np.sign(calibration.source_positions[1]) == np.sign(measurement.sources[1])).all()
 
 
 def test_free_sources_do_not_take_the_place_of_stated_ones():

@@ -35,7 +35,7 @@ _MOST_FILLED = 4 * _MOST_GRID_POINTS
 #: Directions on a circle outside the grid: one every 2°.
 _OUTER_AZIMUTHS = 180
 #: A grid lies before a flat array if its middle is off that plane by this share of its distance.
-_IN_FRONT = 0.1
+IN_FRONT = 0.1
 
 
 class Scanner:
@@ -227,7 +227,7 @@ def _shell(space: Space, grid: Array) -> Array:
     plane = span(manifold.sensors.positions, FLAT)
     front = offsets.mean(axis=1) - plane @ (plane.T @ offsets.mean(axis=1))
     distance = np.linalg.norm(offsets, axis=0).mean()
-    if np.linalg.norm(front) > _IN_FRONT * distance and plane.shape[1]:
+    if np.linalg.norm(front) > IN_FRONT * distance and plane.shape[1]:
         directions = directions[:, front @ directions > 0]
     elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < FLAT:
         directions = directions[:, space.pole @ directions > 0]

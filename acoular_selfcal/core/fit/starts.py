@@ -10,6 +10,7 @@ from ..paper.element_space import approach_element_space
 from ..problem import Problem, Solver, no_progress
 from ..reference import set_reference, unwrapped_logs
 from ..screening.preparation import select
+from .mirror import unmirrored
 from .misfit import misfit_of
 from .rebinning import in_guide_bins
 from .search import Search
@@ -74,6 +75,7 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     The anchors are the most coherent bins, and so miss those in which an echo cancels its source. If only they fit, the
     search is repeated with every second one replaced by a guide bin that does not.
     """
+    fit = unmirrored(fit)
     guided = in_guide_bins(fit) if fit.is_broadband or search.may_go_on or not fit.is_flawed() else fit
     if not (fit.is_broadband and _misfit(guided) > _MISLED * max(_misfit(fit), 1) and search.may_go_on):
         return fit, guided
@@ -82,7 +84,7 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     stretches = np.array_split(np.arange(len(guides)), len(anchors) // 2)
     bins = np.union1d(anchors[::2], [guides[rows[np.argmax(misfit[rows])]] for rows in stretches])
     first = empty_fit(fit.bands[0].problem, bins=bins)
-    trial = Search(first, search.position_tolerance).run(first)
+    trial = unmirrored(Search(first, search.position_tolerance).run(first))
     if not any(scene.count for scene in trial.scenes):
         return fit, guided
     other = in_guide_bins(trial)
