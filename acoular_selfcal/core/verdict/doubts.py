@@ -172,11 +172,12 @@ def _too_many(fit: Fit, scene: Scene) -> int:
     """Return the number of sources that use up all of an array's freedom.
 
     Over a band, their places must hold in all bins. In a few bins they need not, and a diffuse field may be the sources
-    that were left out. Each source then takes two channels: for its place and for its power.
+    that were left out. Each source then takes two channels, for its place and for its power. In a few bins, its
+    correlations with the others take a third.
     """
     size = fit.logs.shape[1]
-    halved = scene.diffuse or not fit.is_broadband
-    return min(max(size - 1, 2), max(size // 2, _FEWEST_IN_A_CROWD) if halved else size)
+    taken = 1 + (scene.diffuse or not fit.is_broadband) + (scene.correlated and not fit.is_broadband)
+    return min(max(size - 1, 2), max(size // taken, _FEWEST_IN_A_CROWD))
 
 
 def is_tonal(problem: Problem) -> bool:

@@ -251,6 +251,16 @@ def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit
     assert not calibration.reliable and (calibration.gains == 1).all()
 
 
+def test_a_hopeless_bin_is_refused_before_its_many_correlated_sources_are_refined():
+    mics, rng = scenes.spiral(24, 0.5), np.random.default_rng(4)
+    # The draws before it give the seed's hopeless bin, which eight correlated sources half explain.
+    scenes.three_sources(mics, rng), rng.normal(size=(24, 1))
+    waves = np.exp(2j * np.pi * rng.uniform(size=(1, 24, 3)))
+    csm = waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24)
+    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
+    assert_untouched(quietly(spectra, scenes.steering_for(mics), num_snapshots=2000), 'too_many_sources')
+
+
 def test_ten_sources_leave_no_tilt_in_a_large_array():
     drawn = everyday_scenes.draw(502, array='planar', sources='crowd', sensors='matched')
     score = everyday_scenes.score(drawn, calibrated(drawn))
