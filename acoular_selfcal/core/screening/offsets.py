@@ -74,7 +74,9 @@ def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
     # A velocity channel across the direct sound has its peak from an echo. It is as late as its sensor.
     is_velocity = recording.levels.is_velocity
     partners = (recording.sensors.distances == 0) & ~is_velocity
-    partners &= (lags[:, None] - lags < ECHOES * recording.rate) & (lags[:, None] - lags > -limit)
+    # No echo is early. A vowel's period can be, which a single sensor tells by the peak's strength below.
+    earliest = limit if recording.travel else ECHOES * recording.rate
+    partners &= (lags[:, None] - lags < ECHOES * recording.rate) & (lags[:, None] - lags > -earliest)
     sensors_lags = np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
     is_apart = np.abs(lags - sensors_lags) > limit
     # In a single sensor, no other channels would show that such a lag is a recorder's.
