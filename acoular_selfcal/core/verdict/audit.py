@@ -49,7 +49,8 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
-    named = _unconfirmed_channels(fit, mismatch) | _deaf_channels(fit)
+    is_audible, explained = _audibility(fit)
+    named = _unconfirmed_channels(fit, is_audible, mismatch) | _deaf_channels(is_audible, explained)
     if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
@@ -85,20 +86,19 @@ def _audibility(fit: Fit) -> tuple[Array, Array]:
     return expected > _AUDIBLE, explained
 
 
-def _deaf_channels(fit: Fit) -> dict[int, Finding]:
+def _deaf_channels(is_audible: Array, explained: Array) -> dict[int, Finding]:
     """Return the channels that hardly hear the sources although they should, such as one that carries a tacho."""
-    is_audible, explained = _audibility(fit)
     reason = 'its signal is not that of the sources: check its cable and its routing, or mask the channel'
     is_deaf = is_audible & (explained < _DEAF * np.median(explained))
     return {int(channel): Finding('no_microphone', reason) for channel in np.flatnonzero(is_deaf)}
 
 
-def _unconfirmed_channels(fit: Fit, mismatch: Array) -> dict[int, Finding]:
+def _unconfirmed_channels(fit: Fit, is_audible: Array, mismatch: Array) -> dict[int, Finding]:
     """Return the channels whose correction stands out, unless it makes them as good as the others.
 
     One source confirms no such correction of two channels of vector sensors, since a swap gives just that.
     """
-    sensors, is_audible = fit.bands[0].problem.manifold.sensors, _audibility(fit)[0]
+    sensors = fit.bands[0].problem.manifold.sensors
     if not fit.is_broadband:
         return {}
     is_unusual = np.zeros(sensors.count, bool)

@@ -21,7 +21,8 @@ def changed_channels(fit: Fit) -> dict[int, Finding]:
     if len(takes) < 2 or not fit.is_broadband:
         return {}
     low, middle, high, heard = np.array([_levels(fit, index) for index in takes]).swapaxes(0, 1)
-    weights = np.minimum(heard[:, None], heard) * (np.minimum(heard[:, None], heard) > _AUDIBLE)
+    in_both = np.minimum(heard[:, None], heard)
+    weights = in_both * (in_both > _AUDIBLE)
     typical = np.median(((middle[:, None] - middle) * weights).max(axis=(0, 1)))
     # A reflection can favour one channel too, but not alike in nearly all bins.
     changes, named = ((low[:, None] - high) * weights).reshape(-1, heard.shape[1]), {}
