@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import DB_PER_NEPER, Array
 from ..core.errors import SelfCalWarning
-from ..core.interpolation import interpolate_gains
+from ..core.interpolation import interpolate_gains, interpolated_rows
 from .displacement import has_moved
 from .drift import find_drift
 from .same_array import check_same_array, geometries_of
@@ -153,7 +153,7 @@ def _variances(calibration: Calibration, channels: Array, frequencies: Array) ->
     known, order = np.unique(calibration.frequencies, return_index=True)
     errors = np.array([calibration.std_db / DB_PER_NEPER, np.radians(calibration.std_deg)])[:, order][..., channels]
     errors = np.nan_to_num(errors, nan=1e3, posinf=1e3)
-    return np.apply_along_axis(lambda curve: np.interp(frequencies, known, curve), 1, errors) ** 2
+    return interpolated_rows(known, frequencies, errors.swapaxes(0, 1)).swapaxes(0, 1) ** 2
 
 
 def _only_one_refined_the_geometry(before: Calibration, after: Calibration) -> bool:

@@ -31,9 +31,22 @@ def remove_gains(csm: Array, gains: Array) -> Array:
     return corrected
 
 
+def scaled_to_unit_diagonal(csm: Array) -> Array:
+    """Return the complex coherences of a stack of cross-spectral matrices, and 0 for a channel without power."""
+    scale = np.sqrt(ratio(1.0, diagonals(csm)))
+    return csm * (scale[..., :, None] * scale[..., None, :])
+
+
 def power(values: Array) -> Array:
     """Return the squared magnitude."""
-    return values.real**2 + values.imag**2
+    squares = np.abs(values) if np.iscomplexobj(values) else np.array(values)
+    squares *= squares
+    return squares
+
+
+def applied_to(matrices: Array, vectors: Array) -> Array:
+    """Return each matrix of a stack times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def row_products(left: Array, right: Array) -> Array:

@@ -23,6 +23,11 @@ def batches(bins: Array, entries_per_bin: int) -> list[Array]:
     return np.array_split(bins, min(count, max(len(bins), 1)))
 
 
+def slices(count: int, entries_per_bin: int) -> list[slice]:
+    """Return the `batches` of so many bins as slices, which index without a copy."""
+    return [slice(rows[0], rows[-1] + 1) for rows in batches(np.arange(count), entries_per_bin) if len(rows)]
+
+
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Return ``[work(item) for item in items]``. NumPy releases Python's lock in its loops and in BLAS."""
     threads = min(numba.config.NUMBA_NUM_THREADS, len(items), 4)  # type: ignore[attr-defined]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Array
-from .interpolation import interpolated_rows
+from .interpolation import interpolated_rows, nearest_rows
 from .reference import fit_lines
 
 #: The error that a channel may have where nothing is known: 1 dB and 7°, or what the solved bins suggest if more.
@@ -20,12 +20,11 @@ def fill_gaps(known: Array, wanted: Array, values: Array, std: Array, *, is_phas
         return np.zeros((len(wanted), values.shape[1])), np.full((len(wanted), values.shape[1]), _UNKNOWN)
     intercept, slope = _lasting_part(known, values, is_phase)
     rest = values - intercept - np.outer(known, slope)
-    position = np.interp(wanted, known, np.arange(len(known)))
     inside = np.clip(wanted, known[0], known[-1])
     fade = (np.minimum(wanted, inside) / np.maximum(wanted, inside)).clip(0)[:, None]
     filled = intercept + np.outer(wanted, slope) + fade * interpolated_rows(known, wanted, rest)
 
-    nearest = known[np.rint(position).astype(int)]
+    nearest = known[nearest_rows(known, wanted)]
     remoteness = (1 - np.minimum(wanted, nearest) / np.maximum(wanted, nearest)).clip(0, 1)[:, None]
     spread = np.maximum(np.sqrt(np.mean(rest**2, axis=0)), _UNKNOWN)
     growth = np.maximum(wanted / inside, 1)[:, None] if is_phase else 1

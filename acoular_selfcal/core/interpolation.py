@@ -16,8 +16,12 @@ def interpolate_gains(frequencies: Array, gains: Array, delays: Array, wanted: A
     known, order = np.unique(frequencies, return_index=True)
     rest = gains[order] * np.exp(2j * np.pi * np.outer(known, delays))
     logarithm = np.log(np.abs(rest)) + 1j * np.unwrap(np.angle(rest), axis=0)
-    curves = np.column_stack([np.interp(wanted, known, curve) for curve in logarithm.T])
-    return np.exp(curves - 2j * np.pi * np.outer(wanted, delays))
+    return np.exp(interpolated_rows(known, wanted, logarithm) - 2j * np.pi * np.outer(wanted, delays))
+
+
+def nearest_rows(frequencies: Array, wanted: Array) -> Array:
+    """Return which of the rising frequencies is nearest to each wanted one."""
+    return np.rint(np.interp(wanted, frequencies, np.arange(len(frequencies)))).astype(int)
 
 
 def interpolated_rows(frequencies: Array, wanted: Array, values: Array) -> Array:

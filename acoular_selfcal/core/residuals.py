@@ -56,7 +56,11 @@ def _residual(hollow: Array, squared: Array, basis: Array, gains: Array) -> tupl
     return np.clip(total - explained, 0, total), total
 
 
-def left_by(model: Array, measured: Array) -> Array:
-    """Return the squares (F, Q) that the best multiple leaves. In a poor fit, the likeliest power can be far off."""
-    multiple = ratio(np.vecdot(model, measured).real.sum(axis=1).clip(0), power(model).sum(axis=(1, 2)))
-    return power(measured - multiple[:, None, None] * model).sum(axis=2)
+def left_by(measured: Array, crossed: Array, modelled: Array) -> Array:
+    """Return the squares (F, Q) that the best multiple of a model M leaves of the measured R, in each row.
+
+    The arguments are the rows' sums of ``|R|²``, ``Re(R* M)`` and ``|M|²``. In a poor fit, the likeliest power can be
+    far from that multiple.
+    """
+    multiple = ratio(crossed.sum(axis=1).clip(0), modelled.sum(axis=1))[:, None]
+    return measured - 2 * multiple * crossed + multiple**2 * modelled

@@ -18,6 +18,8 @@ from ..screening.welch import block_spectra
 _DYNAMIC_RANGE = 1e-6
 #: Lags count by this power of the correlation, which leaves little to its side lobes and to reflections.
 _SHARPNESS = 6
+#: Each piece is filtered with the end of the one before, which costs little if it is so many filters long.
+_PIECE_IN_FILTERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +37,15 @@ class Conditioning:
     def applied(self, pieces: Iterable[Array]) -> Iterator[Array]:
         """Yield the conditioned (channels, samples) pieces of a stream of (samples, channels) pieces."""
         levelled = ((piece / self.levels).T.astype(np.float32, order='C') for piece in pieces)
-        return advanced(self._whitened(levelled), self.lags)
+        return advanced(self._whitened(gathered(levelled, _PIECE_IN_FILTERS * len(self.taps))), self.lags)
 
     def _whitened(self, pieces: Iterable[Array]) -> Iterator[Array]:
         reach = len(self.taps) - 1
         for piece in overlapping(pieces, reach):
             size = fft.next_fast_len(piece.shape[1], real=True)
-            yield fft.irfft(fft.rfft(piece, size) * fft.rfft(self.taps, size), size)[:, reach : piece.shape[1]]
+            spectra = fft.rfft(piece, size)
+            spectra *= fft.rfft(self.taps, size)
+            yield fft.irfft(spectra, size, overwrite_x=True)[:, reach : piece.shape[1]]
 
 
 def conditioning(samples: Samples, count: int, reference: int, block_size: int, longest_lag: int) -> Conditioning:
@@ -50,7 +54,7 @@ def conditioning(samples: Samples, count: int, reference: int, block_size: int, 
     crossed = np.zeros(spectra.shape, complex)
     for blocks in block_spectra(samples(np.arange(count)), np.hanning(block_size), block_size):
         spectra += power(blocks).sum(axis=0)
-        crossed += (blocks * blocks[:, [reference]].conj()).sum(axis=0)
+        crossed += np.einsum('bqf,bf->qf', blocks, blocks[:, reference].conj())
     levels = np.sqrt(np.median(ratio(spectra, np.median(spectra, axis=0)), axis=1))
     levels = np.where(levels > 0, levels, 1)
     common = (spectra / levels[:, None] ** 2).mean(axis=0)
@@ -76,6 +80,18 @@ def advanced(pieces: Iterable[Array], lags: Array) -> Iterator[Array]:
     for piece in overlapping(pieces, starts.max()):
         length = piece.shape[1] - starts.max()
         yield np.array([channel[start : start + length] for channel, start in zip(piece, starts, strict=True)])
+
+
+def gathered(pieces: Iterable[Array], least: int) -> Iterator[Array]:
+    """Yield the stream in pieces that are at `least` so long in their last axis, and then the rest."""
+    held: list[Array] = []
+    for piece in pieces:
+        held.append(piece)
+        if sum(part.shape[-1] for part in held) >= least:
+            yield piece if len(held) == 1 else np.concatenate(held, axis=-1)
+            held = []
+    if held:
+        yield np.concatenate(held, axis=-1)
 
 
 def overlapping(pieces: Iterable[Array], reach: int) -> Iterator[Array]:

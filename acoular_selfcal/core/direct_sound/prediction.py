@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from ..arrays import Array, adjoint, diagonals
-from ..batches import batches, in_threads
+from ..batches import in_threads, slices
 from .conditioning import overlapping
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
@@ -21,14 +21,14 @@ GAP = 2
 _LOADING = 1e-5
 
 
-def frames_of(pieces: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:
+def frames_of(pieces: Iterable[Array], size: int, bins: slice | Array, window: Array | None = None) -> Iterator[Array]:
     """Yield the spectra (bins, channels, frames) of half-overlapping frames of (channels, samples) pieces."""
-    window, rest = _sine_window(size), None
+    window, rest = _sine_window(size) if window is None else window, None
     for piece in pieces:
         rest = piece if rest is None else np.concatenate([rest, piece], axis=1)
         if rest.shape[1] >= size:
             frames = sliding_window_view(rest, size, axis=1)[:, :: size // 2]
-            yield np.ascontiguousarray(fft.rfft(frames * window)[..., bins].transpose(2, 0, 1))
+            yield np.ascontiguousarray(fft.rfft(frames * window).transpose(2, 0, 1)[bins])
             rest = rest[:, frames.shape[1] * (size // 2) :]
 
 
@@ -66,7 +66,7 @@ class Predictor:
             past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
             return piece[rows, :, reach:] - self.filters[rows] @ past
 
-        return np.concatenate(in_threads(predict, _slices(len(piece), self.filters.shape[2] * piece.shape[2])))
+        return np.concatenate(in_threads(predict, slices(len(piece), self.filters.shape[2] * piece.shape[2])))
 
 
 def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Predictor:
@@ -95,7 +95,7 @@ def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
         past = _stacked((components[rows] @ piece[rows]).conj(), reach + 1)
         return piece[rows, :, reach:] @ past.swapaxes(1, 2)
 
-    return np.concatenate(in_threads(multiply, _slices(len(piece), reach * components.shape[1] * piece.shape[2])))
+    return np.concatenate(in_threads(multiply, slices(len(piece), reach * components.shape[1] * piece.shape[2])))
 
 
 def _gram(newest: Array, first: Array, last: Array) -> Array:
@@ -117,8 +117,3 @@ def _stacked(components: Array, depth: int) -> Array:
     """Return `depth` consecutive frames of (F, K, T) components in each column, (F, depth × K, T - depth + 1)."""
     length = components.shape[2] - depth + 1
     return sliding_window_view(components, length, axis=2).swapaxes(1, 2).reshape(len(components), -1, length)
-
-
-def _slices(bins: int, entries_per_bin: int) -> list[slice]:
-    """Return the batches as slices, which index the frames without a copy."""
-    return [slice(rows[0], rows[-1] + 1) for rows in batches(np.arange(bins), entries_per_bin)]

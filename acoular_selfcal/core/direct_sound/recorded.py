@@ -1,13 +1,14 @@
 """Carry an estimate from the direct sound back to the bins and powers of the recording itself."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, remove_gains
 from ..batches import map_bins
 from ..findings import Finding
-from ..interpolation import interpolated_rows
+from ..interpolation import interpolated_rows, nearest_rows
 from ..model.powers import nonnegative_step
 from ..problem import Estimate, Problem, no_estimate
 
@@ -29,7 +30,7 @@ def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estima
         return interpolated_rows(known, wanted, np.asarray(values)[estimate.solved])
 
     phases = spread(estimate.phases)
-    distance = np.abs(wanted - known[np.rint(np.interp(wanted, known, np.arange(len(known)))).astype(int)])
+    distance = np.abs(wanted - known[nearest_rows(known, wanted)])
     estimate = replace(
         estimate,
         gains=np.exp(spread(np.log(np.abs(estimate.gains))) + 1j * phases),
@@ -41,36 +42,43 @@ def as_recorded(estimate: Estimate, direct: Problem, problem: Problem) -> Estima
         notes=(*estimate.notes, DIRECT_SOUND),
         diagnostics={name: spread(values) for name, values in estimate.diagnostics.items()},
     )
-    powers = [_powers(estimate, problem, index) for index in range(len(problem.takes))]
+    sources, diffuse, noise = map_bins(
+        partial(_powers, estimate, problem), np.arange(len(wanted)), estimate.gains.shape[1] ** 2
+    )
     return replace(
         estimate,
-        source_powers=np.hstack([sources for sources, _, _ in powers]),
-        noise_powers=powers[0][2],
-        diagnostics={**estimate.diagnostics, 'diffuse_power': powers[0][1]},
+        source_powers=sources,
+        noise_powers=noise,
+        diagnostics={**estimate.diagnostics, 'diffuse_power': diffuse},
     )
 
 
-def _powers(estimate: Estimate, problem: Problem, index: int) -> tuple[Array, ...]:
-    """Fit the powers of the sources (F, N) and of a diffuse field (F) to a take, by least squares without the diagonal.
+def _powers(estimate: Estimate, problem: Problem, rows: Array) -> tuple[Array, ...]:
+    """Return the powers (F, N) of all sources in some bins, and the first take's diffuse power (F) and noise (F, Q)."""
+    frequencies, coherence = problem.frequencies[rows], problem.manifold.coherence(problem.frequencies[rows])
+    coherence = coherence.astype(complex, copy=False)
+    found = [
+        _fitted(
+            remove_gains(take.csm[rows], estimate.gains[rows]),
+            estimate.steering(problem.manifold, frequencies, index).swapaxes(1, 2),
+            coherence,
+        )
+        for index, take in enumerate(problem.takes)
+    ]
+    return np.hstack([sources for sources, _, _ in found]), *found[0][1:]
 
-    What is left of the diagonal is the noise (F, Q).
-    """
 
-    def fit(rows: Array) -> tuple[Array, ...]:
-        csm, frequencies = remove_gains(problem.takes[index].csm[rows], estimate.gains[rows]), problem.frequencies[rows]
-        steering = estimate.steering(problem.manifold, frequencies, index).swapaxes(1, 2)
-        coherence, count = problem.manifold.coherence(frequencies), steering.shape[2]
-        heard = np.concatenate([power(steering), diagonals(coherence)[..., None]], axis=2)
+def _fitted(csm: Array, steering: Array, coherence: Array) -> tuple[Array, Array, Array]:
+    """Fit the powers of sources and of a diffuse field by least squares without the diagonal, whose rest is noise."""
+    count, heard = steering.shape[2], np.concatenate([power(steering), diagonals(coherence)[..., None]], axis=2)
 
-        def against_all(matrix: Array) -> Array:
-            beams = (steering.conj() * (matrix @ steering)).sum(axis=1)
-            diffuse = np.vecdot(coherence.reshape(len(rows), -1), matrix.reshape(len(rows), -1))
-            return np.column_stack([beams, diffuse]).real - (diagonals(matrix)[:, None] @ heard)[:, 0]
+    def against_all(matrix: Array) -> Array:
+        beams = (steering.conj() * (matrix @ steering)).sum(axis=1)
+        diffuse = np.vecdot(coherence.reshape(len(csm), -1), matrix.reshape(len(csm), -1))
+        return np.column_stack([beams, diffuse]).real - (diagonals(matrix)[:, None] @ heard)[:, 0]
 
-        gram = -heard.swapaxes(1, 2) @ heard
-        gram[:, :count, :count] += power(adjoint(steering) @ steering)
-        gram[:, count] = gram[:, :, count] = against_all(coherence)
-        fitted = nonnegative_step(gram, against_all(csm), np.zeros(gram.shape[:2]))
-        return fitted[:, :count], fitted[:, count], (diagonals(csm) - (heard @ fitted[..., None])[..., 0]).clip(0)
-
-    return map_bins(fit, np.arange(len(problem.frequencies)), problem.manifold.sensors.count**2)
+    gram = -heard.swapaxes(1, 2) @ heard
+    gram[:, :count, :count] += power(adjoint(steering) @ steering)
+    gram[:, count] = gram[:, :, count] = against_all(coherence)
+    fitted = nonnegative_step(gram, against_all(csm), np.zeros(gram.shape[:2]))
+    return fitted[:, :count], fitted[:, count], (diagonals(csm) - (heard @ fitted[..., None])[..., 0]).clip(0)

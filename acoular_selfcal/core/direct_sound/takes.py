@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, ratio
+from ..batches import slices
 from ..model.manifold import Sensors
 from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
-from ..screening.welch import block_spectra, independent_averages
-from .conditioning import Conditioning, advanced, conditioning
+from ..screening.welch import independent_averages
+from .conditioning import Conditioning, advanced, conditioning, gathered
 from .framing import (
     BLOCK_IN_FRAMES,
     FEWEST_LONG_BLOCKS,
@@ -37,6 +38,8 @@ _CONVERTER_LAG = 32
 _COMPONENTS, _DEPTH = 8, 32
 #: A block is at least so many times the lag between channels. Hann's window then keeps two thirds of their coherence.
 _BLOCK_IN_LAGS = 4
+#: Blocks are multiplied as many at a time as there are channels, up to this, since adding to the matrices is slow.
+_MOST_AT_ONCE = 128
 
 
 def with_direct_sound(problem: Problem, wanted: bool | None, keep_bins: bool = False) -> Problem:
@@ -185,7 +188,7 @@ class _Recording:
             near = np.flatnonzero(distance <= distance.min() + (centres[1] - centres[0]) / 2)
             turned = np.exp(2j * np.pi / self.rate * np.outer(frequencies[near], prepared.lags)) / prepared.levels
             turned *= np.sqrt(ratio(1.0, diagonals(csm)[near] @ prepared.levels**-2))[:, None]
-            covariance = np.einsum('fi,fij,fj->ij', turned, csm[near], turned.conj())
+            covariance = (csm[near] * turned[:, :, None] * turned.conj()[:, None]).sum(axis=0)
             # Two steps of orthogonal iteration, at channels² each.
             components.append(adjoint(np.linalg.qr(covariance @ np.linalg.qr(covariance[:, self.probes])[0])[0]))
         return np.array(components, dtype=np.complex64)
@@ -206,9 +209,10 @@ def _spread_out(sensors: Sensors, most: int) -> Array:
 def _cross_spectra(pieces: Iterable[Array], window: Array, rows: Array, levels: Array) -> tuple[Array, float]:
     """Return the CSM in some bins of half-overlapping blocks, with the channels' levels restored, and its averages."""
     csm, count, hop = np.zeros((len(rows), len(levels), len(levels)), complex), 0, len(window) // 2
-    for blocks in block_spectra((piece.T for piece in pieces), window, hop):
-        for row, own in enumerate(np.ascontiguousarray(blocks[..., rows].T)):
-            csm[row] += own @ adjoint(own)
-        count += len(blocks)
+    spectra = frames_of(pieces, len(window), rows, window.astype(np.float32))
+    for blocks in gathered(spectra, min(len(levels), _MOST_AT_ONCE)):
+        for some in slices(len(rows), len(levels) ** 2):
+            csm[some] += blocks[some] @ adjoint(blocks[some])
+        count += blocks.shape[2]
     csm *= np.outer(levels, levels) / max(count, 1)
     return csm, independent_averages(window, hop, count)

@@ -8,7 +8,7 @@ from ..likelihood.band import Band
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem
-from .state import Fit
+from .state import BROADBAND, Fit
 from .trend import Trend
 
 #: The bins in which delays are sought, and the entries of all their matrices that may be held at once.
@@ -25,6 +25,8 @@ _UNUSUAL_DELAY, _LARGER_DELAY = 0.6, 0.1
 _GROUPS = 5
 #: A peak is clear at this many times the power of chance, exp(-9) for each delay, or at this share of a perfect one.
 _BEYOND_CHANCE, _OF_PERFECT = 9, 0.4
+#: A velocity channel starts out late if that matches this many times as well, which a delay of one sample just does.
+_OVER_ON_TIME = 2
 
 
 def sample_time(problem: Problem) -> float:
@@ -37,13 +39,42 @@ def first_levels(problem: Problem) -> Array:
     sensors = problem.manifold.sensors
     spectra = sum(ratio(diagonals(take.csm), diagonals(take.csm).mean(axis=1, keepdims=True)) for take in problem.takes)
     levels = np.median(np.log(np.maximum(spectra, 1e-12)), axis=0) / 2
-    kinds = np.unique(np.abs(sensors.axes).round(2), axis=1, return_inverse=True)[1].ravel()
+    kinds = sensors.kinds
     typical = np.array([np.median(levels[kinds == kind]) for kind in range(kinds.max() + 1)])[kinds]
     velocity, offset = sensors.pressure == 0, 0.0
     if velocity.any() and not velocity.all():
         # The strongest axis hears about as much as a microphone. If it does not, the velocity is in another unit.
         offset = typical[velocity].max() - typical[~velocity].max()
     return levels - typical + velocity * offset * (abs(offset) > _ANOTHER_UNIT)
+
+
+def first_delays(problem: Problem) -> Array:
+    """Return the phase (Q) that a converter's delay adds to each velocity channel at the top of the band, or 0.
+
+    Against its own microphone, the channel hears every source at once, though with either sign.
+    """
+    sensors, frequencies = problem.manifold.sensors, problem.frequencies
+    (velocity, pressure), slopes = sensors.with_microphones, np.zeros(sensors.count)
+    if not len(velocity) or len(frequencies) < BROADBAND:
+        return slopes
+    top = 2 * np.pi * frequencies[-1]
+    trials = _trial_slopes(problem, top * ORDINARY_DELAY * sample_time(problem))
+    probes, matches, chance = phasors(trials / top, frequencies), np.zeros((len(trials), len(velocity))), 0.0
+    for take in problem.takes:
+        levels = diagonals(take.csm)
+        coherence = ratio(take.csm[:, velocity, pressure], np.sqrt(levels[:, velocity] * levels[:, pressure]))
+        matches += power(probes @ coherence)
+        chance += power(coherence).sum(axis=0)
+    on_time = matches[np.abs(trials) < _STEP].max(axis=0)
+    is_late = matches.max(axis=0) > np.maximum(_BEYOND_CHANCE * chance, _OVER_ON_TIME * on_time)
+    slopes[velocity] = trials[matches.argmax(axis=0)] * is_late
+    return slopes
+
+
+def _trial_slopes(problem: Problem, longest: float) -> Array:
+    """Return the delays to try up to the `longest`, in radians at the top of the band, as far as none aliases."""
+    longest = min(longest, np.pi / np.diff(problem.frequencies).min() * problem.frequencies[-1], _LONGEST)
+    return np.arange(-np.ceil(longest), np.ceil(longest) + _STEP / 2, _STEP)
 
 
 def spread_bins(available: int, size: int) -> Array:
@@ -68,9 +99,8 @@ def align(fit: Fit) -> Array:
 
     top = 2 * np.pi * problem.frequencies[-1]
     ordinary = top * ORDINARY_DELAY * sample_time(problem)
-    longest = max(ordinary, top * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound)
-    longest = min(longest, np.pi / np.diff(problem.frequencies).min() * problem.frequencies[-1], _LONGEST)
-    slopes = np.arange(-np.ceil(longest), np.ceil(longest) + _STEP / 2, _STEP)
+    crossing = top * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound
+    slopes = _trial_slopes(problem, max(ordinary, crossing))
     probes = phasors(slopes, ramp / (2 * np.pi)).astype(np.complex64)
     handicap = np.where(np.abs(slopes) > ordinary, _UNUSUAL_DELAY, 1 - _LARGER_DELAY * np.abs(slopes) / ordinary)[
         :, None

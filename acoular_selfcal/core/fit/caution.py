@@ -27,8 +27,8 @@ _SENSOR_RISE, _FLAW_RISE = 2.2, 1.0
 _WORN, _BEYOND_WORN = 3.5, 1.5
 #: The chance that a stated elevation is given up though it is true.
 _FALSE_ALARM = 0.005
-#: The odds at which the takes refute sensors without some error; and the standard errors from which they surely do.
-_REFUTED, _BEYOND_DOUBT = 100, 10
+#: From so many standard errors on, the takes surely refute sensors without that error.
+_BEYOND_DOUBT = 10
 #: A plane across the array, with its offset, takes up so many of the delays' degrees of freedom.
 _OF_A_PLANE = 4
 
@@ -66,8 +66,8 @@ def restrained(model: JointModel, posterior: Posterior) -> Posterior:
     ramp = model.evidence.fit.ramp
     sizes = line_powers(model.lines(posterior).var(axis=1), ramp)
     errors = line_powers(np.einsum('qkk->k', line_covariance(model, posterior)) / model.size, ramp)
-    # One source cannot tell any error from a flaw of its own, so there only the geometry competes.
-    parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * model.coordinates.holds_speed :]
+    # One source cannot tell any error from a flaw of its own, so there only the geometry and the patterns compete.
+    parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * (model.coordinates.holds_speed and not model.patterns) :]
     for part in parts if model.evidence.fit.is_broadband else ():
         if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * errors[part].sum():
             scales = posterior.prior.scales * ~np.isin(posterior.prior.components, part)
@@ -75,7 +75,7 @@ def restrained(model: JointModel, posterior: Posterior) -> Posterior:
                 np.arange(len(posterior.logs)), [*FLAW[part], *PATTERN[part], Component.POSITION]
             )
             without = most_probable(model.likelihood, replace(posterior.prior, scales=scales), logs)
-            if posterior.gain_over(without) < np.log(_REFUTED):
+            if model.allows(without, posterior):
                 return without
     return posterior
 
@@ -123,6 +123,8 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
     doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine], axis=2)
     covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
+    # The search gives an extended source the place that needs least correction, and so misses the sensors' own trend.
+    covariance[:, -1, -1] += (model.open_modes**2).sum(axis=1) * model.lines(applied)[-1].var() / model.size
 
     unit = model.coordinates.mixing[0, 0]
     logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))

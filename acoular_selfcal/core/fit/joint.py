@@ -11,6 +11,7 @@ from ..likelihood.scene import RANGE
 from ..likelihood.variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
 from ..model import priors
 from .layout import FLAWS, LINE, PLACE, Evidence, Layout
+from .patterns import departure_of
 from .state import Fit
 from .trend import shows_trends, without_tilt
 from .unknowns import (
@@ -118,9 +119,24 @@ class JointModel(Layout):
         """Return the posterior at the most probable spreads, which are sought from the given ones."""
         found = [most_probable(self.likelihood, self.prior, start) for start in self._starts(logs)]
         posterior = max(found, key=lambda one: one.gain_over(found[0]))
+        if self.patterns and self.coordinates.holds_speed:
+            posterior = self._blaming_patterns(posterior)
         lines = self.local(np.arange(len(self.prior.scales)))[:, LINE]
         families = [np.unique(family) for part in (lines, self.place_columns, self.turn_columns) for family in part.T]
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
+
+    def _blaming_patterns(self, posterior: Posterior) -> Posterior:
+        """Sound from one place hardly tells gains from patterns, so whatever real patterns can explain is theirs."""
+        logs = posterior.logs.copy()
+        logs[PATTERN] = np.maximum(logs[PATTERN], logs[SENSOR])
+        logs[SENSOR] = np.minimum(logs[SENSOR], self.prior.centres[SENSOR])
+        rival = most_probable(self.likelihood, self.prior, logs)
+        return rival if self.allows(rival, posterior) else posterior
+
+    def allows(self, rival: Posterior, posterior: Posterior) -> bool:
+        """Whether the takes leave room for a rival to the posterior, and real patterns do too."""
+        is_real = departure_of(self.evidence.fit, rival.logs) < priors.WORST_PATTERN
+        return is_real and posterior.gain_over(rival) < np.log(priors.REFUTED)
 
     def _starts(self, logs: Array | None) -> list[Array]:
         """From above, a spread falls to what the data need. From below, it may never notice them.

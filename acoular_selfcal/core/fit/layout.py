@@ -21,7 +21,7 @@ from ..model import priors
 from .paths import Paths
 from .patterns import Patterns
 from .state import Fit
-from .trend import trend_modes
+from .trend import moving_modes, trend_modes
 from .unknowns import (
     FLAW,
     PATTERN,
@@ -113,7 +113,17 @@ class Layout:
         is_extended = ~np.isin(np.arange(count), [path for own in compact.values() for path in own])
         modes = trend_modes(self.sensors)[:, : None if has_flaws else 0]
         trends = per_path(modes, count, self.weakness, TREND)
-        mimicked = per_path(modes, count, np.outer(priors.EXTENDED_TREND, is_extended), np.full(COEFFICIENTS, FIXED))
+        # The points of an extended source are no unknowns here, but their powers and their places can mimic a trend.
+        sizes = np.hypot(
+            priors.MIMICKED_BY_POWERS, priors.MIMICKED_BY_PLACES * self.evidence.flawed * np.array([0, 0, 1, 1])
+        )
+        fixed, delays = np.full(COEFFICIENTS, FIXED), np.eye(COEFFICIENTS)[-1] * priors.MIMICKED_BY_PLACES
+        mimicked = joined(
+            per_path(modes, count, np.outer(sizes, is_extended), fixed),
+            per_path(moving_modes(self.sensors), count, np.outer(delays, is_extended), fixed),
+        )
+        #: The trends of the delays (Q, M) that the search alone has told from a move of extended sources.
+        self.open_modes = moving_modes(self.sensors) * (is_extended.all() and not fit.is_anchored)
         self.shading = shading(fit, compact, count)
         self.trends = joined(self.shading, trends, mimicked.only_if(bool(is_extended.any())))
         offsets = Unknowns(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, power, ratio
+from ..arrays import Array, applied_to, power, ratio
 from ..interpolation import interpolated_rows
 from ..model.covariance import Field
 from ..residuals import left_by
@@ -36,13 +36,17 @@ def misfit_of(fit: Fit, fields: tuple[Field, ...] | None = None) -> Misfit:
     left, total = np.zeros((2, *fit.logs.shape)), np.zeros(fit.logs.shape)
     for index, band in enumerate(fit.bands):
         for rows, model in fit.models(index, fields[index] if fields else fit.assessments[index].field):
-            scale = np.sqrt((band.averages[rows, None] > 0) / band.levels[rows])
-            scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(model.size))
-            measured, modelled, undone = model.csm * scale, model.matrix * scale, np.exp(-fit.logs[rows])
-            plain = modelled * undone[:, :, None] * undone.conj()[:, None]
-            chance = ratio(model.size, band.averages[rows, None])
-            left[:, rows] += [left_by(one, measured) - chance for one in (plain, modelled)]
-            total[rows] += power(measured).sum(axis=2)
+            weights, undone = (band.averages[rows, None] > 0) / band.levels[rows], np.exp(-fit.logs[rows])
+            products = power(model.csm), model.csm.conj() * model.matrix, power(model.matrix)
+            for product in products:
+                product.reshape(len(rows), -1)[:, :: model.size + 1] = 0
+            measured, chance = weights * applied_to(products[0], weights), ratio(model.size, band.averages[rows, None])
+            for own, factors in zip(left, (undone, np.ones_like(undone)), strict=True):
+                # The sums over each row, for the model times ``factors[i] conj(factors[j])``.
+                crossed = (weights * factors * applied_to(products[1], weights * factors.conj())).real
+                modelled = weights * power(factors) * applied_to(products[2], weights * power(factors))
+                own[rows] += left_by(measured, crossed, modelled) - chance
+            total[rows] += measured
     frequencies = fit.bands[0].problem.frequencies
     per_bin = interpolated_rows(
         frequencies[fit.bands[0].bins], frequencies, ratio(left.sum(axis=2), total.sum(axis=1)).T

@@ -9,7 +9,7 @@ from ..interpolation import interpolated_rows
 from ..likelihood.scene import COMPACT
 from ..model.covariance import Field
 from ..model.information import as_complex, as_real
-from .refinement import BRIEFLY, TO_THE_END, refine
+from .refinement import BRIEFLY, EXACTLY, refine
 from .state import FREE, SEARCH_ENTRIES, Fit, on_lines, with_tapers
 
 _GUIDES = 32
@@ -56,7 +56,7 @@ def in_guide_bins(fit: Fit) -> Fit:
     if not fit.is_broadband:
         if count > 2:
             fit = fit.changed(scatter=np.clip(scatter, _IN_FEW_BINS, FREE))
-        return refine(with_tapers(fit), *TO_THE_END)
+        return refine(with_tapers(fit), *EXACTLY)
     if max(scene.count for scene in fit.scenes) > COMPACT:
         return fit
     guides = min(count, max(SEARCH_ENTRIES // size**2, len(fit.ramp)), _GUIDES)

@@ -21,10 +21,9 @@ _WIDE = 0.35
 _NEAR = 2.0
 #: The longest step in any log gain, and in a source's coordinates.
 LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
-#: The most iterations, and the gain in log-likelihood that ends them. A first placing of the sources needs least, a
-#: change of the model more the further it moves them, and a final answer from a few bins most.
-ROUGHLY, AT_A_GLANCE, BRIEFLY, AFTER_A_CHANGE, WELL, FULLY = (3, 10.0), (2, 2.0), (3, 2.0), (4, 2.0), (6, 2.0), (8, 2.0)
-CLOSELY, FROM_AFAR, EXACTLY, TO_THE_END = (6, 1.0), (12, 2.0), (8, 0.01), (30, 0.02)
+#: The most iterations, and the gain in log-likelihood that ends them: after a small change of the model, after a new
+#: source, the same where nobody knows what a log-likelihood is worth, and for a final answer from a few bins.
+BRIEFLY, FULLY, FINELY, EXACTLY = (3, 2.0), (8, 2.0), (8, 0.01), (30, 0.02)
 #: Points that stand for an extended source can creep on for ever, to no effect on the gains. They stop at this gain in
 #: log-likelihood for each entry of the matrices.
 _CREEPING = 0.003

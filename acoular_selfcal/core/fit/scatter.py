@@ -59,7 +59,7 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
                 fine &= span < _FLOOR_RIPPLE
             rough = np.maximum(rough, fine * _mean_around(frequencies, scatter, 3 * width))
         if not readings.has_witnesses:
-            rough = np.maximum(rough, _unseen(frequencies, readings, rough))
+            rough = np.maximum(rough, _unseen(fit, readings, rough))
     smoothing, disputed = (np.where(factor > _BEYOND_CHANCE * overlap, factor, overlap) for factor in (rough, disputed))
     inflation = np.maximum(smoothing, disputed)
     if readings.has_witnesses:
@@ -69,8 +69,9 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
     return smoothing, inflation
 
 
-def _unseen(frequencies: Array, readings: Readings, rough: Array) -> Array:
+def _unseen(fit: Fit, readings: Readings, rough: Array) -> Array:
     """Return the factor (F) for flaws that the misfit shows, and that are too broad for the roughness to show."""
+    frequencies = fit.bands[0].problem.frequencies
     misfit = median_filter(readings.misfit.max(axis=0), max(len(frequencies) // _STRETCHES, _SHORTEST)).clip(1)
     # A reflection's ripple is as many hertz wide at low frequencies, where no stretch is long enough to measure it.
     ripple = np.median(rough) * (1 - 1 / misfit)
@@ -78,6 +79,9 @@ def _unseen(frequencies: Array, readings: Readings, rough: Array) -> Array:
     worse = (1 - _BEYOND_CHANCE * np.median(misfit) / misfit).clip(0)
     edges = np.searchsorted(frequencies, np.outer(frequencies, [1 - _WIDEST / 2, 1 + _WIDEST / 2]), 'right')
     worse = np.array([worse[low:high].max(initial=own) for own, (low, high) in zip(worse, edges, strict=True)])
+    if fit.has_extended_source:
+        # Where the array resolves its points, the Q gains take up as much of the flaw as the Q² / 2 pairs leave.
+        worse *= fit.logs.shape[1] / 2
     return np.maximum(ripple, worse * _WIDEST * frequencies / np.gradient(frequencies))
 
 

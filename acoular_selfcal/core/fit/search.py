@@ -10,7 +10,7 @@ from ..likelihood.scene import COMPACT, Scene
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .correction import is_far_off, settle_geometry
-from .refinement import AFTER_A_CHANGE, AT_A_GLANCE, BRIEFLY, CLOSELY, EXACTLY, FROM_AFAR, FULLY, ROUGHLY, WELL, refine
+from .refinement import BRIEFLY, FINELY, FULLY, refine
 from .scan import Scanner
 from .search_bins import BROADBAND, at_lines, has_bandwidth
 from .selection import (
@@ -34,6 +34,8 @@ _SEARCH_WORK, _ALL_WORK, _QUICK_SHARE = 200, 450, 0.3
 #: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
 #: they are fitted, can pass for sources below these.
 _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
+#: Left out, a source with less than this share moves no gain by more than 0.01 dB.
+_FAINTEST = 1e-3
 #: Until it is fitted, a source looks up to this many times fainter, since the noise and the others hold its power.
 _HIDDEN = 4
 #: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
@@ -89,7 +91,7 @@ class Search:
         broadband = len(self.problem.frequencies) >= BROADBAND
         self._limit = self.problem.work.done + _SEARCH_WORK * self._share
         suggested = known_first or any(scene.count > scene.num_known for scene in start.scenes)
-        fit = refine(start, *ROUGHLY) if suggested else self._first_sources(start)
+        fit = refine(start, *BRIEFLY) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
         return self._from_first_sources(self._aligned(start, fit, may_restart=not known_first) if broadband else fit)
@@ -98,7 +100,7 @@ class Search:
         broadband = fit.is_broadband
         if broadband and not fit.bands[0].small and any(_is_spread(scene) for scene in with_tapers(fit).scenes):
             # The parts into which the window spreads a source hide a tilt of the levels from large arrays' steps.
-            fit = refine(fit.changed(scatter=STIFF), *AT_A_GLANCE)
+            fit = refine(fit.changed(scatter=STIFF), *BRIEFLY)
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
         best = self._completed(fit, may_correlate=True)
         if broadband and any(scene.correlated for scene in best.scenes):
@@ -124,7 +126,7 @@ class Search:
             if scene.num_known or shares[faintest] < _FAINTEST_IN_A_ROOM * shares.max():
                 kept = [np.arange(other.count) for other in fit.scenes]
                 kept[index] = np.delete(kept[index], faintest)
-                trial = self._refine(keeping(fit, kept), *CLOSELY)
+                trial = self._refine(keeping(fit, kept), *FULLY)
                 fit = trial if improvement(fit, trial) < self._threshold() else fit
         return fit
 
@@ -133,10 +135,10 @@ class Search:
         if fit.is_consistent() or not any(band.tied_noise for band in fit.bands):
             return fit
         bands = tuple(replace(band, tied_noise=False) for band in fit.bands)
-        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), *AFTER_A_CHANGE)
+        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), *BRIEFLY)
         if np.median(trial.weights) < _UNTIED * np.median(fit.weights):
             return fit
-        return self._plainest(self._pruned(self._refine(trial, *FROM_AFAR)))
+        return self._plainest(self._pruned(self._refine(trial, *FULLY)))
 
     def _aligned(self, start: Fit, fit: Fit, may_restart: bool) -> Fit:
         """Take out large delays and phases. Sources that were found in spite of them are looked for again."""
@@ -153,7 +155,7 @@ class Search:
         if fit.scatter != STIFF or (fit.is_flawed() and any(scene.count >= _MOST_SOURCES for scene in fit.scenes)):
             return fit
         # Free gains are worth having only if they explain the misfit. In a room they would soak it up.
-        free = self._refine(fit.changed(scatter=FREE), *(AT_A_GLANCE if fit.is_flawed() else FULLY))
+        free = self._refine(fit.changed(scatter=FREE), *(BRIEFLY if fit.is_flawed() else FULLY))
         if free.is_flawed() and improvement(free, fit) < total_freedom(fit):
             return fit
         return self._grow(self._with_geometry(free), 2, may_correlate)
@@ -172,7 +174,7 @@ class Search:
 
     def _first_sources(self, start: Fit) -> Fit:
         fit = self._extended(start, min(_FIRST_SOURCES, max(start.logs.shape[1] // 2, 1)), self._threshold(bare=True))
-        return self._refine(fit, *ROUGHLY) if fit else start
+        return self._refine(fit, *BRIEFLY) if fit else start
 
     def _grow(self, fit: Fit, rounds: int, may_correlate: bool) -> Fit:
         """Alternate between richer models and more sources, for as long as the data ask for them."""
@@ -189,7 +191,7 @@ class Search:
             batch = 2 if patient else max(count * (2 if fit.logs.shape[1] > _MOST_SOURCES else 1), 2)
             trial = self._extended(fit, batch, 0 if unsure else self._threshold())
             if trial is not None:
-                trial = self._refine(with_tapers(trial), *(EXACTLY if unsure else FULLY))
+                trial = self._refine(with_tapers(trial), *(FINELY if unsure else FULLY))
                 trial = trial if unsure else self._pruned(trial)
             # The gaps between too few sources look like correlation, so it has to beat more sources.
             mixed = self._correlated(fit) if may_correlate and not patient else None
@@ -222,7 +224,7 @@ class Search:
                     or improvement(trial, mixed) > total_freedom(fit) / len(fit.scenes)
                 ):
                     mixed = trial
-        return None if mixed is fit else self._refine(mixed, *WELL)
+        return None if mixed is fit else self._refine(mixed, *FULLY)
 
     def _threshold(self, bare: bool = False) -> float:
         """Return the gain in log-likelihood that no source reaches by chance; the first one, `bare`, needs less.
@@ -244,6 +246,7 @@ class Search:
             room = (self.most_correlated if scene.correlated else allowed) - scene.count
             faint = self._faintest(fit, index) * (limit is None) / _HIDDEN
             found = self.scanner.propose(fit, index, min(most, room or most, allowed - scene.count), threshold, faint)
+            found = found[:, fit.are_new(index, found)] if limit is None else found
             if found.size and not room:
                 scene = replace(scene, correlated=False)
             scenes.append(scene.with_sources(np.hstack([scene.positions, found])) if found.size else scene)
@@ -259,7 +262,8 @@ class Search:
             return _FAINTEST_IN_A_ROOM * float(np.linalg.norm(power_shares(fit, index)).clip(0, 1) or 1)
         # A tone's frequency within its bin is never exact, and nor is the pattern of a vector sensor.
         is_inexact = fit.scatter <= STIFF or self.problem.manifold.sensors.has_velocity
-        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
+        beside_drift = _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
+        return max(beside_drift, _FAINTEST * fit.is_broadband)
 
     def _least_worth(self, fit: Fit, index: int) -> float:
         """Return the log-likelihood that a source must be worth to stay.
@@ -281,7 +285,7 @@ class Search:
             kept = [self._worth_keeping(fit, index) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break
-            fit = self._refine(keeping(fit, kept), *AFTER_A_CHANGE)
+            fit = self._refine(keeping(fit, kept), *BRIEFLY)
         return fit
 
     def _enriched(self, fit: Fit) -> Fit:
@@ -296,10 +300,12 @@ class Search:
                 fit = self._refine(best, *BRIEFLY) if improvement(best, fit) > _WINDOW + bins else fit
             # A missing source looks a little like a diffuse field.
             freedom = bins * degrees_of_freedom(size, scene)
-            if not scene.diffuse and not fit.is_consistent(index):
+            # What is left of it in the direct sound is too little to be worth a large array's channels³.
+            is_worth_it = size <= FEW_CHANNELS or not self.problem.takes[index].is_direct
+            if is_worth_it and not scene.diffuse and not fit.is_consistent(index):
                 trial = with_scene(fit, index, diffuse=True)
                 if improvement(trial, fit) > _FEATURE + bins + _OF_DIFFUSE * freedom:
-                    fit = self._refine(trial, *AFTER_A_CHANGE)
+                    fit = self._refine(trial, *BRIEFLY)
         return restrained(fit)
 
     def _plainest(self, fit: Fit) -> Fit:
@@ -309,7 +315,7 @@ class Search:
                 if getattr(scene, feature) and (feature == 'correlated' or fit.is_consistent(index)):
                     trial = with_scene(fit, index, **{feature: False})
                     if improvement(fit, trial) < _FEATURE + parameters * len(fit.ramp):
-                        fit = self._refine(trial, *AFTER_A_CHANGE)
+                        fit = self._refine(trial, *BRIEFLY)
         return fit
 
     def _counted(self, fit: Fit) -> Fit:
@@ -319,9 +325,9 @@ class Search:
             return fit
         while any(scene.count > max(wanted, scene.num_known) for scene in fit.scenes):
             halfway = [max(wanted, (scene.count + wanted) // 2) for scene in fit.scenes]
-            fit = refine(keeping(fit, [needed(fit, index, 0, most) for index, most in enumerate(halfway)]), *CLOSELY)
+            fit = refine(keeping(fit, [needed(fit, index, 0, most) for index, most in enumerate(halfway)]), *FULLY)
         while trial := self._extended(fit, 1, -1.0, wanted):
-            fit = refine(with_tapers(trial), *CLOSELY)
+            fit = refine(with_tapers(trial), *FULLY)
         return fit
 
 

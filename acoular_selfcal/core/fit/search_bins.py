@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array, power, scaled_to_unit_diagonal
 from ..likelihood.band import SMALL_ARRAY, Band
 from ..likelihood.scene import Scene, Space
 from ..model.leakage import autocorrelation
 from ..problem import Problem
-from .alignment import first_levels
+from .alignment import first_delays, first_levels
 from .state import BROADBAND, SEARCH_ENTRIES, Fit, on_lines
 
 #: The bins of the search, its anchors: enough to tell a delay from a phase, and fewer only for a huge array.
@@ -42,9 +42,7 @@ def anchor_bins(problem: Problem) -> Array:
     probe = np.unique(np.linspace(0, sensors.count - 1, _PROBES).astype(int))
     coherence = np.zeros(len(frequencies))
     for take in problem.takes:
-        csm = take.csm[:, probe[:, None], probe]
-        scale = np.sqrt(ratio(1.0, diagonals(csm)))
-        own = power(csm * scale[:, :, None] * scale[:, None]).sum(axis=(1, 2)) - len(probe)
+        own = power(scaled_to_unit_diagonal(take.csm[:, probe[:, None], probe])).sum(axis=(1, 2)) - len(probe)
         coherence += own if take.usable is None else own * take.usable
     return np.array([low + np.argmax(coherence[low:high]) for low, high in pairwise(edges)])
 
@@ -74,7 +72,7 @@ def empty_fit(
     if suggested is not None:
         scenes = (scenes[0].with_sources(np.hstack([scenes[0].positions, suggested])), *scenes[1:])
     lines = np.zeros((3, problem.manifold.sensors.count))
-    lines[0] = first_levels(problem)
+    lines[0], lines[2] = first_levels(problem), first_delays(problem)
     fields = tuple(band.silence(scene.count) for band, scene in zip(bands, scenes, strict=True))
     fit = Fit(bands, scenes, fields, np.zeros(0), lines, unsettled=_STEPS if suggested is None else _STEPS_IF_SUGGESTED)
     if logs is not None:

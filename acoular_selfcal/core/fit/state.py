@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..batches import batches
@@ -23,6 +24,11 @@ FLAWED = 2.0
 BROADBAND = 12
 #: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
 _ONE_PLACE = 0.5
+#: In radians as seen from the array: even a small one can tell sources apart that are not as close as this.
+_ONE_DIRECTION = 0.02
+#: In the unit of `_ONE_PLACE`, 1.5 times Rayleigh's limit: the points that stand for an extended source are closer.
+#: More than so many such points in a chain are no separate sources.
+_TOUCHING, _SHORTEST_CHAIN = 1.5 * 2 * np.pi / np.sqrt(12), COMPACT // 2
 #: Up to this many channels, a single bin is cheap enough for patience: more starts, and a source at a time.
 FEW_CHANNELS = 32
 #: A take is consistent if its mean misfit is below the first, which allows for an inexact count of averages, plus the
@@ -129,17 +135,28 @@ class Fit:
         return not self.is_consistent() and float(np.median(np.concatenate(misfits))) > FLAWED
 
     def is_extended(self, index: int) -> bool:
-        """Whether a take's points are so many that moving them mimics any smooth error of the gains.
+        """Whether a take's points are so many, or so close, that moving them mimics any smooth error of the gains.
 
         In a few bins, where sources lie in fewer dimensions and the Fisher matrices are full, that takes twice as many.
         """
-        return self.scenes[index].count > COMPACT * (1 if self.is_broadband else 2)
+        scene = self.scenes[index]
+        if scene.count > COMPACT * (1 if self.is_broadband else 2):
+            return True
+        if scene.count <= _SHORTEST_CHAIN or not self.is_broadband or self.bands[0].space.manifold.sensors.has_velocity:
+            return False
+        chains = connected_components(self._apart(scene.positions) < _TOUCHING)[1]
+        return bool(np.bincount(chains).max() > _SHORTEST_CHAIN)
+
+    @property
+    def has_extended_source(self) -> bool:
+        """Whether any take `is_extended`."""
+        return any(map(self.is_extended, range(len(self.scenes))))
 
     @property
     def has_patterns(self) -> bool:
         """Whether the paths of vector sensors may depart from their ideal patterns, which takes a band to measure."""
-        is_compact = not any(map(self.is_extended, range(len(self.scenes))))
-        return self.bands[0].problem.manifold.sensors.has_velocity and self.is_broadband and is_compact
+        has_velocity = self.bands[0].problem.manifold.sensors.has_velocity
+        return has_velocity and self.is_broadband and not self.has_extended_source
 
     def nodes(self, most: int) -> tuple[Array, Array]:
         """Return up to `most` evenly spread rows, and their frequencies as the stated medium has them."""
@@ -148,13 +165,25 @@ class Fit:
 
     def are_distinct(self, points: Array) -> Array:
         """Mark the first of each set of (3, N) points that the array hears in one place, or in its mirror image."""
+        return ~np.tril(self._apart(points) < _ONE_PLACE, -1).any(axis=1)
+
+    def are_new(self, index: int, points: Array) -> Array:
+        """Mark the (3, K) points that do not just repeat one of a take's sources, as seen in a band by microphones."""
+        space, scene = self.bands[0].space, self.scenes[index]
+        if not self.is_broadband or space.manifold.sensors.has_velocity:
+            return np.ones(points.shape[1], bool)
+        width = 2 * np.pi * self.bands[0].problem.frequencies[-1] * space.radius / space.manifold.speed_of_sound
+        apart = self._apart(np.hstack([scene.positions, points]))[scene.count :, : scene.count]
+        return (apart > min(_ONE_PLACE, _ONE_DIRECTION * width)).all(axis=1)
+
+    def _apart(self, points: Array) -> Array:
+        """Return by how many radians RMS the arrivals of (3, N) points differ at the top of the band, (N, N)."""
         times = self.bands[0].space.straight_times(points).T
-        apart = (times[:, None] - times).std(axis=2) * 2 * np.pi * self.bands[0].problem.frequencies[-1]
-        return ~np.tril(apart < _ONE_PLACE, -1).any(axis=1)
+        return (times[:, None] - times).std(axis=2) * 2 * np.pi * self.bands[0].problem.frequencies[-1]
 
     def measures_curves(self) -> bool:
         """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""
-        return not (self.is_flawed() or self.has_patterns or any(map(self.is_extended, range(len(self.scenes)))))
+        return not (self.is_flawed() or self.has_patterns or self.has_extended_source)
 
     def models(self, index: int, field: Field) -> Iterator[tuple[Array, Model]]:
         """Yield batches of rows, each with one take's model there."""

@@ -39,6 +39,13 @@ def trend_modes(sensors: Sensors, channels: Array | None = None) -> Array:
     return modes[:, 1:]
 
 
+def moving_modes(sensors: Sensors) -> Array:
+    """Return the tilts and the one curvature (Q, M), each of about unit RMS, that moving a source gives the delays."""
+    offsets = sensors.positions - sensors.positions.mean(axis=1, keepdims=True)
+    offsets /= max(np.sqrt(offsets.var(axis=1).sum()), 1e-9)
+    return np.column_stack([*offsets, (offsets**2).sum(axis=0) - 1])
+
+
 def without_tilt(values: Array, sensors: Sensors) -> Array:
     """Return what is left of (Q) values after the best plane across the array."""
     terms = np.column_stack([np.ones(sensors.count), *sensors.positions])

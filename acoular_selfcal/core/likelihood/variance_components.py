@@ -17,7 +17,7 @@ from ..arrays import Array, ratio, robust_variance
 #: The component of an unknown whose prior is just its scale.
 FIXED = -1
 #: The search for the spreads ends when a step promises less than this in log-evidence.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.1
 _MOST_STEPS, _OUTLIER_ROUNDS = 25, 2
 #: In standard deviations: the point at which `raised` matches the tails, passed once in a thousand.
 _FAR_TAIL = 3.3
@@ -76,13 +76,15 @@ class Posterior:
         shape, split = likelihood.local_score.shape, likelihood.local_score.size
         local, shared = self.deviations[:split].reshape(shape), self.deviations[split:]
         self.own, own_volume = _inverse_roots(likelihood.local * local[:, :, None] * local[:, None])
-        coupling = self.own @ (likelihood.coupling * local[..., None] * shared)
+        coupling = (self.own * local[:, None]) @ likelihood.coupling
         flat = coupling.reshape(split, -1)
-        roots, shared_volume = _inverse_roots((likelihood.shared * np.outer(shared, shared) - flat.T @ flat)[None])
+        roots, shared_volume = _inverse_roots(((likelihood.shared - flat.T @ flat) * np.outer(shared, shared))[None])
+        self.loadings = np.empty((len(self.deviations), len(shared)))
         follow = (self.own.swapaxes(1, 2) @ coupling).reshape(split, -1)
-        self.loadings = np.vstack([-follow @ roots[0].T, roots[0].T])
+        np.matmul(follow, -shared[:, None] * roots[0].T, out=self.loadings[:split])
+        self.loadings[split:] = roots[0].T
         pull = self.own @ (likelihood.local_score * local)[..., None]
-        shared_pull = roots[0] @ (likelihood.shared_score * shared - flat.T @ pull.ravel())
+        shared_pull = roots[0] @ ((likelihood.shared_score - flat.T @ pull.ravel()) * shared)
         self.standardised = self.loadings @ shared_pull
         self.standardised[:split] += (self.own.swapaxes(1, 2) @ pull).ravel()
         self._volume = own_volume + shared_volume
@@ -139,7 +141,9 @@ class Posterior:
         local, shared = self.loadings[:split].reshape(blocks, size, -1), self.loadings[split:]
         inner, outer = self._members[:split].reshape(blocks, size, -1), self._members[split:]
         within = (np.eye(size) - self.own.swapaxes(1, 2) @ self.own - local @ local.swapaxes(1, 2)) ** 2
-        crossed = self._members[:split].T @ (self.loadings[:split] @ shared.T) ** 2 @ outer
+        # This only steers the steps, so its largest product may be in single precision.
+        covariance = self.loadings[:split].astype(np.float32) @ shared.T.astype(np.float32)
+        crossed = self._members[:split].T.astype(np.float32) @ np.square(covariance, out=covariance) @ outer
         total = (inner.swapaxes(1, 2) @ within @ inner).sum(axis=0) + crossed + crossed.T
         total += outer.T @ (np.eye(len(shared)) - shared @ shared.T) ** 2 @ outer
         values, vectors = np.linalg.eigh(2 * total)

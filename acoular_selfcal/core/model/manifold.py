@@ -63,6 +63,18 @@ class Sensors:
         """Whether a channel measures velocity, or shares its place with one that does, (Q)."""
         return np.isin(self.sites, self.sites[self.axes.any(axis=0)])
 
+    @cached_property
+    def kinds(self) -> Array:
+        """A number (Q) that the microphones share, and so do the velocity channels along each axis."""
+        return np.unique(np.abs(self.axes).round(2), axis=1, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def with_microphones(self) -> tuple[Array, Array]:
+        """The velocity channels that have a microphone in their place, and that microphone for each."""
+        partners = (self.distances == 0) & (self.pressure != 0) & (self.pressure == 0)[:, None]
+        velocity = np.flatnonzero(partners.any(axis=1))
+        return velocity, partners[velocity].argmax(axis=1)
+
     @property
     def aperture(self) -> float:
         """The largest distance between two channels."""
@@ -101,7 +113,8 @@ def spherical_waves(
 def diffuse_coherence(sensors: Sensors, speed_of_sound: float, frequencies: Array) -> Array:
     """Return the cross-spectra (F, Q, Q) of an isotropic field of unit pressure; real for microphones alone."""
     kd = 2 * np.pi / speed_of_sound * np.multiply.outer(frequencies, sensors.distances)
-    omni = np.sinc(kd / np.pi)
+    sines = -phasors(frequencies, sensors.distances / speed_of_sound).imag
+    omni = np.divide(sines, kd, out=np.ones(kd.shape), where=kd > 0)
     if not sensors.has_velocity:
         return omni
     offsets = sensors.positions[:, :, None] - sensors.positions[:, None, :]

@@ -57,14 +57,66 @@ TREND_WIDTH = 1.5
 SHADING = Spread(0.003, 2.0)
 #: How far a vector sensor's pattern is from ideal, in units of the pressure: from a simulation's to a small probe's.
 PATTERN = Spread(0.03, 1.5)
+#: RMS in the same unit: twice what measured capsules have, and half of what a velocity channel hears, is no pattern.
+WORST_PATTERN = 0.28
+#: The odds at which the takes refute an explanation that needs less correction.
+REFUTED = 100
 #: The power of a departure that lines over frequency miss, as a share of what they hold.
 CURVED_SHARE = 0.3
 #: How far a vector sensor is turned about each axis, in radians: from a machined holder to a stand set up by eye.
 TURN = Spread(np.radians(1), 1.2)
 #: Even a recording that fits may hide flaws of this share of its sampling error.
 HIDDEN_FLAW = 0.1
-#: The many points of an extended source can mimic a trend without any misfit: of 0.1 dB in the level and its slope,
-#: through their powers, and of 6° in the phase and the delay, through their places.
-EXTENDED_TREND = (0.01, 0.01, 0.1, 0.1)
+#: In nepers and radians. The powers of an extended source's many points can mimic a trend of 0.1 dB or 0.6° without any
+#: misfit. Their places can mimic 6°: of the delays' tilt and curvature, and in a poor fit of any trend in phase.
+MIMICKED_BY_POWERS, MIMICKED_BY_PLACES = 0.01, 0.1
 #: The prior's width for what must be free, in nepers and radians.
 FREE = 3.0
+
+# A single vector sensor has more kinds of curves, whose shapes are in `single_sensor.model`.
+
+#: In Hz: where flaws that grow, alias and fall with frequency have the size of their priors.
+GROWN, ALIASED, FALLEN = 3000.0, 6000.0, 300.0
+#: Of the gains, which all go with the sensor's quality. Beside the lines: a smooth curve, and one with five times the
+#: detail, in nepers and radians; and the scatter of the corner of a high-pass, in Hz.
+OF_QUALITY = {
+    'level': LEVEL,
+    'slope': LEVEL_SLOPE,
+    'phase': PHASE,
+    'delay': DELAY,
+    'curve': Spread(0.15 / DB_PER_NEPER, 1.5),
+    'detail': Spread(0.02 / DB_PER_NEPER, 2.0),
+    'corner': Spread(3.0, 1.7),
+}
+#: Pressure and velocity may come from different transducers, or follow another convention: the level of one against
+#: the other, and a curve between them. Both are nothing as a rule, and can be anything.
+OF_KINDS = {'offset': Spread(0.01, 2.0), 'response': Spread(0.003, 2.0)}
+#: Of a pattern's departure from ideal, as a share of the pressure, for the real and the imaginary part: the same at
+#: all frequencies, exactly or roughly; growing with frequency, exactly, roughly or in waves; rising steeply
+#: where capsules alias; and falling. Their squares add up to about that of `PATTERN`.
+OF_PATTERNS = {
+    'constant': Spread(0.015, 1.6),
+    'flat': Spread(0.012, 1.4),
+    'linear': Spread(0.015, 1.6),
+    'growing': Spread(0.02, 1.4),
+    'wavy': Spread(0.007, 1.5),
+    'aliased': Spread(0.003, 1.8),
+    'falling': Spread(0.005, 1.5),
+}
+#: Of the sound field. Sampling, ripple and mixture are factors on what theory gives, see the model. Bands may be rough,
+#: and levels unsteady from look to look, in nepers. The error of a stated direction is in radians, that of a source's
+#: nearness is a share of the usual one, and the elevation is the share of the velocity that two axes miss.
+OF_FIELD = {
+    'sampling': Spread(1.2, 0.6),
+    'ripple': Spread(0.1, 1.5),
+    'rough': Spread(0.003, 2.5),
+    'mixture': Spread(0.5, 0.5),
+    'unsteady': Spread(1e-4, 2.2),
+    'aim': Spread(np.radians(1.5), 1.0),
+    'nearness': Spread(0.7, 0.5),
+    'elevation': Spread(1 - np.cos(ON_THE_GRID), ELEVATION.width),
+}
+#: The standard deviation of the quality, as a logarithm, and that of what all flaws of the patterns have in common.
+QUALITY, PATTERN_QUALITY = float(np.sqrt(ALIKE)) * LEVEL.width, 0.8
+#: A steady tone cannot be told from its reflections, which are about half as strong in a room.
+ROUGH_TONES = Spread(0.1, 1.5)

@@ -13,13 +13,13 @@ from .recording import Recording, Spoilt, runs
 from .transients import DROPOUT_REMEDY
 
 #: A slip is a whole number of samples, to within this.
-_WHOLE = 0.25
+WHOLE = 0.25
 #: In dB: the least step of a gain that is told from a change of the sound.
 _LEAST_STEP = 0.7
 #: The fewest excerpts that show a level, a step, and how much levels scatter.
 _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
-_STRAYS = 0.05
+STRAYS = 0.05
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
 #: The share of the power that a velocity channel hears from across its axis.
@@ -42,18 +42,18 @@ class _Step:
 def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames after some channels have lost or gained samples."""
     lags, heard = arrivals.changes.lags, arrivals.changes.clear & usable
-    if np.ptp(lags * heard, axis=0).max() < 1 - _WHOLE:
+    if np.ptp(lags * heard, axis=0).max() < 1 - WHOLE:
         return []
     rows = np.arange(len(lags))
     for valid in (heard, heard & _of_one_source(lags, heard)[:, None]):
         # Of several slips, the first is found in the first part of the take.
         for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if valid.any() else ():
             early = valid & (rows < horizon)[:, None]
-            step = _find_step(lags, early, np.arange(recording.count), 1 - _WHOLE)
+            step = _find_step(lags, early, np.arange(recording.count), 1 - WHOLE)
             if step and _is_slip(recording, arrivals, step, valid, early):
                 after, known = rows >= np.argmax(step.inside), valid[:, step.channels].max(axis=1)
-                frames = _frames(recording, arrivals, after, known)
-                return [_slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
+                frames = spoilt_frames(recording, arrivals, after, known)
+                return [slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
     return []
 
 
@@ -86,7 +86,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
     is_single = len(rest) > 2 * len(step.channels) and np.ptp(rest) < abs(step.size) / 8 and not is_velocity
-    if (np.abs(lags) > _WHOLE + 3 * errors).any() and not is_single:
+    if (np.abs(lags) > WHOLE + 3 * errors).any() and not is_single:
         return []
     if is_velocity and not recording.travel and _may_be_a_turn(recording, arrivals, step, rows):
         return []
@@ -97,7 +97,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     if len(others) and (np.median(shared[step.channels]) - np.median(shared[others])) / step.size < -0.5:
         return []
     known = valid[:, step.channels].max(axis=1)
-    frames = _frames(recording, arrivals, step.inside, known)
+    frames = spoilt_frames(recording, arrivals, step.inside, known)
     # Unless the gain comes back, nothing tells which of the two is the channel's own.
     lasts = bool(step.inside[known][-1])
     remedy = 'Switch off automatic gain and range control, and check the connector.'
@@ -127,7 +127,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     due = (sound[:, None] * best > 2 * CLEAR) & usable & usable[:, [arrivals.reference]]
     lost = due & ~peaks.clear & ~arrivals.changes.clear
     # A new source may be out of one channel's reach, but then the others' field changes too.
-    same = arrivals.changes.clear & (np.abs(arrivals.changes.lags) < _WHOLE)
+    same = arrivals.changes.clear & (np.abs(arrivals.changes.lags) < WHOLE)
     lost &= ((same & others).sum(axis=1) > (others & arrivals.changes.clear).sum(axis=1) / 2)[:, None]
     # A velocity channel loses a source that lies across its axis. Other sensors must show that none has moved there.
     is_velocity = recording.levels.is_velocity
@@ -143,7 +143,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         lost[np.ix_(rows, (during < CLEAR) & (otherwise > 2 * CLEAR) & ~is_velocity)] = True
     found, cause = [], 'a dropout in which no sound is shared with the other channels'
     for channel in np.flatnonzero(lost.sum(axis=0) >= _FOR_A_LEVEL):
-        frames = _frames(recording, arrivals, lost[:, channel], lost[:, channel] | peaks.clear[:, channel])
+        frames = spoilt_frames(recording, arrivals, lost[:, channel], lost[:, channel] | peaks.clear[:, channel])
         found.append(Spoilt('dropout', int(recording.numbers[channel]), frames, cause, DROPOUT_REMEDY))
     # A slip that is longer than a block leaves no coherence either, but a peak further out.
     start, stop = runs(found[0].frames)[-1] * recording.levels.size
@@ -152,7 +152,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     if abs(size) > recording.travel + ORDINARY_DELAY:
         first = min(np.argmax(each.frames) for each in found) - arrivals.length / 2 / recording.levels.size
         frames = np.arange(len(found[0].frames)) >= first
-        return [_slip(each.channel, frames, size) for each in found]
+        return [slip(each.channel, frames, size) for each in found]
     return found
 
 
@@ -163,16 +163,17 @@ def _of_one_source(lags: Array, valid: Array) -> Array:
     """
     differences = np.where(valid[:, None] & valid, lags[:, None] - lags, 0)
     is_heard = valid.mean(axis=1) > _MOSTLY
-    alike = (np.abs(differences) < 2 * _WHOLE).all(axis=2) & is_heard & is_heard[:, None]
+    alike = (np.abs(differences) < 2 * WHOLE).all(axis=2) & is_heard & is_heard[:, None]
     sizes = np.take_along_axis(differences, np.abs(differences).argmax(axis=2)[..., None], axis=2).round()
-    is_step = (np.minimum(np.abs(differences), np.abs(differences - sizes)) < 2 * _WHOLE).all(axis=2) & ~alike
+    is_step = (np.minimum(np.abs(differences), np.abs(differences - sizes)) < 2 * WHOLE).all(axis=2) & ~alike
     first, last = alike.argmax(axis=1), len(alike) - alike[:, ::-1].argmax(axis=1)
     support = np.minimum.outer(*[alike.sum(axis=1)] * 2) * is_step * (last[:, None] <= first)
     before, after = np.unravel_index(support.argmax(), support.shape)
     return (alike[before] | alike[after]) & (support.max() >= _FOR_A_LEVEL)
 
 
-def _slip(channel: int, frames: Array, size: float) -> Spoilt:
+def slip(channel: int, frames: Array, size: float) -> Spoilt:
+    """Return the frames of a channel that has slipped by so many samples."""
     words = '{:.0f} samples' if round(abs(size)) > 1 else '{:.0f} sample'
     remedy = 'Check the recorder for lost samples, and record all channels with one clock.'
     return Spoilt('disturbance', channel, frames, 'a slip against the other channels', remedy, (words, abs(size)))
@@ -182,11 +183,11 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array
     """Whether a step of the lags in the `early` excerpts is whole, clean and lasting, and no change of the source."""
     lags, after = arrivals.changes.lags, np.arange(len(valid)) >= np.argmax(step.inside)
     moved = step.measured[np.abs(step.steps) > abs(step.size) / 2]
-    before = _median(lags, valid & ~after[:, None])
+    before = column_medians(lags, valid & ~after[:, None])
     expected = before[step.measured] + np.outer(after, step.steps)
-    strays = (np.abs(lags[:, step.measured] - expected) > 2 * _WHOLE)[early[:, step.measured]]
-    returns = (np.abs(lags - before) < 2 * _WHOLE)[after][:, moved][valid[after][:, moved]]
-    if abs(step.size - round(step.size)) > _WHOLE or max(strays.mean(), returns.mean()) > _STRAYS:
+    strays = (np.abs(lags[:, step.measured] - expected) > 2 * WHOLE)[early[:, step.measured]]
+    returns = (np.abs(lags - before) < 2 * WHOLE)[after][:, moved][valid[after][:, moved]]
+    if abs(step.size - round(step.size)) > WHOLE or max(strays.mean(), returns.mean()) > STRAYS:
         return False
     # A velocity channel across a new source's direct sound follows its echo.
     if recording.levels.is_velocity[moved].all() and abs(step.size) > ORDINARY_DELAY:
@@ -241,19 +242,19 @@ def _steps(values: Array, valid: Array, inside: Array) -> Array:
     """Return the median inside less that outside, its error, and the scatter, (3, Q). NaN without enough excerpts."""
     sides = [valid & rows[:, None] for rows in (inside, ~inside)]
     counts = np.array([side.sum(axis=0) for side in sides])
-    one, other = (_median(values, side) for side in sides)
-    scatter = 1.5 * _median(np.abs(values - np.where(inside[:, None], one, other)), valid)
+    one, other = (column_medians(values, side) for side in sides)
+    scatter = 1.5 * column_medians(np.abs(values - np.where(inside[:, None], one, other)), valid)
     error = scatter * np.sqrt(ratio(1.5, counts).sum(axis=0))
     return np.where(counts.min(axis=0) >= _FOR_A_LEVEL, [one - other, error, scatter], np.nan)
 
 
-def _median(values: Array, valid: Array) -> Array:
+def column_medians(values: Array, valid: Array) -> Array:
     """Return the median of each column's valid values, or NaN."""
     ordered, counts = np.sort(np.where(valid, values, np.nan), axis=0), valid.sum(axis=0)
     return np.take_along_axis(ordered, np.array([(counts - 1) // 2, counts // 2]), axis=0).mean(axis=0)
 
 
-def _frames(recording: Recording, arrivals: Arrivals, inside: Array, known: Array) -> Array:
+def spoilt_frames(recording: Recording, arrivals: Arrivals, inside: Array, known: Array) -> Array:
     """Return the frames that do not lie between two excerpts that are known to be outside."""
     centres = (np.arange(len(recording.levels.high)) + 0.5) * recording.levels.size
     # An excerpt may hold the change and still look like its larger part.

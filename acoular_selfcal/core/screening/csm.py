@@ -1,24 +1,19 @@
 """Checking and correcting cross-spectral matrices, a few bins at a time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals
+from ..arrays import Array, adjoint, diagonals, remove_gains
+from ..batches import slices
 
-_CHUNK_ELEMENTS = 2**14
+#: A transpose is fast only within the nearest cache, so its batches are this many times smaller than others.
+_TRANSPOSED = 16
 # Relative to a bin's largest entry. It lets matrices pass that were computed in single precision or stored as text.
 _ROUNDING = 1e-4
 
 
-def _chunks(csm: Array) -> Iterator[slice]:
-    step = max(1, _CHUNK_ELEMENTS // csm.shape[1] ** 2)
-    return (slice(start, start + step) for start in range(0, len(csm), step))
-
-
 def check_hermitian(csm: Array, frequencies: Array) -> None:
     """Refuse (F, Q, Q) matrices that are not finite or not Hermitian."""
-    for bins in _chunks(csm):
+    for bins in slices(len(csm), _TRANSPOSED * csm.shape[1] ** 2):
         part = np.ascontiguousarray(csm[bins], dtype=complex)
         largest = _largest_parts(part)
         if not np.isfinite(largest).all():
@@ -61,9 +56,7 @@ def check_autopowers(csm: Array, frequencies: Array) -> None:
 def corrected_csm(csm: Array, gains: Array) -> Array:
     """Return the CSM without the (F, Q) gains: a new array, C-ordered and exactly Hermitian."""
     result = np.empty(csm.shape, dtype=np.complex64 if csm.dtype == np.complex64 else complex)
-    inverse = np.sqrt(0.5) / gains
-    for bins in _chunks(csm):
-        half = csm[bins] * inverse[bins, :, None]
-        half *= inverse[bins, None, :].conj()
+    for bins in slices(len(csm), _TRANSPOSED * csm.shape[1] ** 2):
+        half = remove_gains(csm[bins], np.sqrt(2) * gains[bins])
         np.add(half, adjoint(half), out=result[bins])
     return result

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array, power, scaled_to_unit_diagonal
 from ..findings import Finding
 from .arrivals import BUDGET, Arrivals, block_size, measure_arrivals
 from .changes import find_gain_steps, find_lost_sound, find_slips
@@ -14,6 +14,7 @@ from .drift import find_drift
 from .movement import find_movement
 from .offsets import ECHOES, Offsets, find_loopback, find_offsets, find_switching, measure_lags, offset_finding
 from .recording import Recording, Spoilt
+from .slips_in_sensors import find_slips_in_sensors
 from .transients import find_bursts, find_fades, find_holds
 
 #: Excerpts in a take: enough to tell a line from a step.
@@ -72,6 +73,7 @@ def _inspect_channels(recording: Recording, csm: Array, result: Inspection) -> d
     usable, offsets = _unmarked(recording, arrivals, absent), find_offsets(recording, lags)
     drift = find_drift(recording, arrivals, usable)
     slips = [] if drift else find_slips(recording, arrivals, usable)
+    slips = slips or ([] if drift or offsets else find_slips_in_sensors(recording, arrivals, usable))
     # Once the direct sound is smeared by a movement, an echo may be the highest peak.
     may_be_echo = not offsets or np.abs(offsets.lags).max() < ECHOES * recording.rate
     movement = find_movement(recording, arrivals) if may_be_echo and not (drift or slips) else None
@@ -133,9 +135,7 @@ def _reference(recording: Recording, csm: Array, absent: Array) -> int:
     """Return the channel that is most coherent with the others, and if possible an intact microphone."""
     total = np.zeros(recording.count)
     for matrix in csm[1 :: max(len(csm) // _BINS, 1)]:
-        own = matrix[np.ix_(recording.numbers, recording.numbers)]
-        scaled = own * np.sqrt(ratio(1.0, diagonals(own)))
-        total += power(scaled * np.sqrt(ratio(1.0, diagonals(own)))[:, None]).sum(axis=1) - 1
+        total += power(scaled_to_unit_diagonal(matrix))[recording.numbers][:, recording.numbers].sum(axis=1) - 1
     is_heard = total > total.max() / 4
     return int(np.lexsort([-total, absent.any(axis=0), recording.levels.is_velocity, ~is_heard])[0])
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from ..arrays import Array
 
@@ -27,11 +28,13 @@ def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[
     """Yield the spectra (blocks, channels, bins) of a stream of (samples, channels) pieces."""
     rest = None
     for piece in pieces:
-        rest = np.array(piece, dtype=float) if rest is None else np.concatenate([rest, piece])
-        if len(rest) >= len(window):
-            blocks = sliding_window_view(rest, len(window), axis=0)[::hop]
-            yield np.fft.rfft(blocks * window)
-            rest = rest[len(blocks) * hop :]
+        # With each channel's samples side by side, the blocks are read in order.
+        joined = np.empty((piece.shape[1], len(piece) + (0 if rest is None else rest.shape[1])))
+        rest = np.concatenate([piece.T] if rest is None else [rest, piece.T], axis=1, out=joined)
+        if rest.shape[1] >= len(window):
+            blocks = sliding_window_view(rest, len(window), axis=1)[:, ::hop].swapaxes(0, 1)
+            yield fft.rfft(np.multiply(blocks, window, order='C'))
+            rest = rest[:, len(blocks) * hop :]
 
 
 class Snapshots:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio, remove_gains
+from ..model.priors import FALLEN, GROWN
 from .bands import Bands
 from .looks import Look
-from .priors import FALLEN, GROWN
 from .sensor import Sensor
 
 #: The limits of the pressure's σ over a velocity channel's: from somewhat noisier velocity to a little beyond

@@ -17,10 +17,10 @@ from .grouping import groups_of, joined, stated_directions, with_stated
 from .looks import Look, looks_of
 from .model import Model, State
 from .pickup import or_pickup, pickup
-from .priors import FEW_LOOKS, spreads_for
 from .scene import misfits_of, with_scene
 from .sensor import Sensor
 from .shrinking import Correction, correction_of, students_reach
+from .spreads import FEW_LOOKS, spreads_for
 from .timing import changing_lag
 from .verdict import doubt_on, has_few_bins, notes_on, split_delay
 from .wiring import Wiring, wiring_of

@@ -8,8 +8,8 @@ from ..arrays import Array
 from .dominant import Dominant, dominant
 from .looks import Look
 from .model import Model, State
-from .priors import INDEX
 from .regression import Regression, Spreads
+from .spreads import INDEX
 
 #: The steps end when none changes a gain by more than this share of its error, or after so many.
 _SETTLED, _MOST_STEPS = 0.15, 14

@@ -22,6 +22,7 @@ from ..direct_sound.framing import (
 )
 from ..direct_sound.prediction import fit_predictor, frames_of, samples_of
 from ..direct_sound.reflections import has_reflections
+from ..interpolation import nearest_rows
 from ..problem import Problem, Samples, Take
 from ..screening.welch import block_spectra
 
@@ -85,8 +86,7 @@ class Blocks:
     @cached_property
     def nearest(self) -> Array:
         """The problem's nearest bin to each of them."""
-        known = self.problem.frequencies
-        return np.rint(np.interp(self.frequencies, known, np.arange(len(known)))).astype(int)
+        return nearest_rows(self.problem.frequencies, self.frequencies)
 
     @cached_property
     def is_heard(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio, remove_gains
 from ..direct_sound.framing import FRAME, LEAST_SURVIVING
-from ..interpolation import interpolated_rows
+from ..interpolation import interpolated_rows, nearest_rows
 from ..problem import Problem, Take
 from ..screening.survey import survey
 from .alignment import Alignment
@@ -115,7 +115,7 @@ def typical_purity(csm: Array, bands: Bands) -> float:
 def _in_all_bins(blocks: Blocks, heard: Heard, late: Array, number: int, is_direct: bool) -> Look:
     """Carry covariances from the blocks' bins to the problem's, and give the channels their (F, Q) delays back."""
     known, wanted, step = blocks.frequencies, blocks.problem.frequencies, blocks.rate / blocks.size
-    nearest = np.rint(np.interp(wanted, known, np.arange(len(known)))).astype(int)
+    nearest = nearest_rows(known, wanted)
     averages = (heard.averages * blocks.is_heard)[nearest] * (np.abs(known[nearest] - wanted) <= step / 2)
     csm = remove_gains(interpolated_rows(known, wanted, heard.csm), 1 / late)
     csm *= ratio(1.0, diagonals(csm).max())

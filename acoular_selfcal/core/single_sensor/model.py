@@ -13,12 +13,12 @@ import numpy as np
 from scipy.linalg import helmert
 
 from ..arrays import Array, ratio
-from ..model.priors import CURVATURE, FREE, STATED_RANGE
+from ..model.priors import ALIASED, CURVATURE, FALLEN, FREE, GROWN, STATED_RANGE
 from .bands import Bands
 from .dominant import Dominant
-from .priors import ALIASED, FALLEN, GROWN, INDEX
 from .regression import Rows
 from .sensor import Sensor
+from .spreads import INDEX
 
 #: Correlation lengths, in units of the square root of the band's top frequency.
 _SMOOTH, _WAVY, _DETAILED = 0.5, 0.2, 0.1

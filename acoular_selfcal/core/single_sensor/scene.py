@@ -98,7 +98,8 @@ def misfits_of(fit: Fit, gains: Array) -> tuple[Array, Array]:
         measured = look.csm * scale
         for own, wave in zip(left, (plain, plain * gains), strict=True):
             model = wave[:, :, None] * wave.conj()[:, None] * scale
-            own += left_by(model, measured) - chance.sum(axis=2)
+            sums = (np.vecdot(*pair).real for pair in ((measured, measured), (measured, model), (model, model)))
+            own += left_by(*sums) - chance.sum(axis=2)
         total += power(measured).sum(axis=2)
     per_bin = np.where(total.any(axis=1), ratio(left.sum(axis=2), total.sum(axis=1)), 1)
     return per_bin.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1)

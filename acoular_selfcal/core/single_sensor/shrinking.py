@@ -11,10 +11,11 @@ from scipy.special import ndtr, softmax
 
 from ..arrays import DB_PER_NEPER, Array
 from ..likelihood.variance_components import joint_reach
+from ..model.priors import QUALITY
 from .fit import Fit
 from .model import Model
-from .priors import FEW_LOOKS, QUALITY, spreads_for
 from .regression import Regression
+from .spreads import FEW_LOOKS, spreads_for
 
 #: Logarithms of the sensors' errors over the usual ones: from 0.07 dB and 0.3° to 10 dB and 40°.
 _QUALITIES = np.arange(-2.0, 4.0)

@@ -13,7 +13,7 @@ from .dominant import bearings
 from .fit import Fit
 from .grouping import MIXED
 from .looks import Look, in_takes
-from .priors import FEW_LOOKS, INDEX
+from .spreads import FEW_LOOKS, INDEX
 from .wiring import misaimed
 
 #: With fewer bins than this in a look, its reflections do not average out over frequency.

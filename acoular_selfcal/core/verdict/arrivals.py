@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array, diagonals, power, ratio, scaled_to_unit_diagonal
 from ..fit.alignment import sample_time, spread_bins
 from ..fit.misfit import GOOD_FIT, misfit_of
 from ..fit.selection import heard_sources
@@ -148,9 +148,9 @@ def _brightness(take: Take) -> Array:
 
 def _coherences(take: Take, bins: Array) -> Array:
     """Return the complex coherences (F, Q, Q), without the diagonal."""
-    csm = take.csm[bins]
-    scale = np.sqrt(ratio(1.0, diagonals(csm)))
-    return (csm * scale[:, :, None] * scale[:, None] * (1 - np.eye(csm.shape[1]))).astype(np.complex64)
+    coherences = scaled_to_unit_diagonal(take.csm[bins]).astype(np.complex64)
+    coherences.reshape(len(bins), -1)[:, :: coherences.shape[1] + 1] = 0
+    return coherences
 
 
 def _largest_share(coherences: Array) -> float:

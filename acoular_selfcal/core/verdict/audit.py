@@ -30,6 +30,8 @@ _UNUSUAL = (0.23, 0.35, np.pi / 2)
 _LOST, _LOST_IF_UNUSUAL = 0.25, 0.1
 #: A channel with this share of the loudest one's power is deaf if the sources explain that share of what is typical.
 _AUDIBLE, _DEAF = 0.1, 0.01
+#: With this share, a channel that should hear little hears more than any flaw of its pattern gives it.
+_LOUD = 2 * _AUDIBLE
 #: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
 _SUITS = 0.6
 #: A row counts as no shorter than this share of the typical one, or a faint channel would miss by much.
@@ -49,8 +51,10 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
-    is_audible, explained = _audibility(fit)
-    named = _unconfirmed_channels(fit, is_audible, mismatch) | _deaf_channels(is_audible, explained)
+    expected, explained = _audibility(fit)
+    is_loud = expected * np.exp(2 * (fit.lines[0] - np.median(fit.lines[0]))) > _LOUD
+    named = _unconfirmed_channels(fit, (expected > _AUDIBLE) | is_loud, mismatch)
+    named |= _deaf_channels(expected > _AUDIBLE, explained)
     if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
@@ -76,14 +80,14 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
 
 
 def _audibility(fit: Fit) -> tuple[Array, Array]:
-    """Mark the channels (Q) that should hear the sources, and return the share of its power that they give each."""
+    """Return the sound (Q) that each channel should hear, over the loudest one's, and its share of all that it does."""
     expected, explained = np.zeros((2, fit.logs.shape[1]))
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
         steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
         heard = (power(steering) @ diagonals(assessment.field.powers)[..., None])[..., 0]
         expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
         explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
-    return expected > _AUDIBLE, explained
+    return expected, explained
 
 
 def _deaf_channels(is_audible: Array, explained: Array) -> dict[int, Finding]:

@@ -12,7 +12,8 @@ from ..fit.state import FLAWED, FREE, Fit
 from ..fit.trend import shows_trends, without_tilt
 from ..likelihood.lines import fitted_lines, line_powers, line_shapes
 from ..likelihood.scene import Scene
-from ..model.bound import THIN
+from ..model import priors
+from ..model.bound import THIN, span
 from ..problem import Problem
 from .body import body_among
 from .microphones import Microphones
@@ -28,8 +29,6 @@ _ALL_TILT, _LEAST_MACH = 3.0, 0.02
 _HARMLESS = 0.025
 #: Fewer sources than this are an ordinary scene on any array that has more channels.
 _FEWEST_IN_A_CROWD = 4
-#: In units of the pressure, RMS: twice what measured capsules have, and half of what a velocity channel hears.
-_NO_PATTERN = 0.28
 #: In radians. A free source this near to a stated one is that source, as well as it can be aimed by eye.
 _AIMED = np.radians(10)
 #: A tone does not fit if it leaves so many times what sampling does.
@@ -56,6 +55,8 @@ _LARGE_PHASES = 0.22
 _FEWEST_AVERAGES = 5
 #: An array of up to so many channels resolves no sources if it is no more wavelengths wide than this.
 _UNRESOLVING_CHANNELS, _UNRESOLVING_WIDTH = 8, 0.75
+#: In nepers, 3 dB, and in standard errors: by so much the sensors along one axis do not differ from all the others.
+_ANOTHER_SCALE, _NO_CHANCE = 0.35, 4
 #: A source stands out of a diffuse field with this share of its power, about -8 dB.
 _LEAST_DIRECT = 0.15
 
@@ -95,6 +96,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         or _misplacement(correction.fit)
         or _disagreement(correction)
         or _no_patterns(correction)
+        or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
     )
     # A body that was measured is the likelier cause of all these.
@@ -162,6 +164,8 @@ def _crowded(fit: Fit, is_flawed: bool) -> Finding | None:
     count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
     if count < _too_many(fit, fit.scenes[index]):
         return None
+    if is_tonal(fit.bands[0].problem):
+        return _tone_doubt(fit.bands[0].problem, f'it seems to come from {count} places at once')
     return Finding(
         'too_many_sources',
         f'{count} sources at once are more than {size} channels separate in this sound field. Record one at a time.',
@@ -343,13 +347,34 @@ def _disagreement(correction: Correction) -> Finding | None:
 
 def _no_patterns(correction: Correction) -> Finding | None:
     """Return a doubt if the channels of vector sensors hear the sources as no pressure or velocity channel does."""
-    if correction.departure < _NO_PATTERN:
+    if correction.departure < priors.WORST_PATTERN:
         return None
     return Finding(
         'wrong_patterns',
         f'The channels miss their patterns by {100 * correction.departure:.0f} % of the pressure. Either their order, '
         'their axes or the Ambisonics convention is not as stated, or a part of the signal is no sound. Takes of one '
         'loudspeaker on the x, y and z axes would decide.',
+    )
+
+
+def _axes_along_the_array(correction: Correction) -> Finding | None:
+    """On a line or a plane, a wrong scale only turns the sources, and the velocity along it makes up for that."""
+    sensors, levels = correction.fit.bands[0].problem.manifold.sensors, correction.lines[0]
+    is_velocity = sensors.pressure == 0
+    is_along = np.linalg.norm(span(sensors.positions, THIN).T @ sensors.axes, axis=0) > np.sqrt(0.5)
+    groups = [levels[group] for group in (is_along, ~is_velocity, is_velocity & ~is_along)]
+    if correction.fit.is_anchored or not correction.fit.is_broadband or min(map(len, groups)) < 2:
+        return None
+    along, *others = groups
+    offset = min((along.mean() - other.mean() for other in others), key=abs)
+    error = np.sqrt(np.mean([group.var(ddof=1) for group in groups]) * (1 / len(along) + 1 / len(others[0])))
+    if abs(offset) < max(_ANOTHER_SCALE, _NO_CHANCE * error):
+        return None
+    return Finding(
+        'wrong_scale',
+        f'The velocity channels along the array are {DB_PER_NEPER * offset:+.1f} dB off against the rest. Either that '
+        'is so, or the sample rate, the speed of sound or the size of the array is wrong. A take with the source at a '
+        'stated place would decide.',
     )
 
 

@@ -25,7 +25,7 @@ _SHARE = 0.6
 def hidden_delays(fit: Fit) -> Rival | None:
     """Return the largest pattern within one sample that is a tilt of the delays and that the sources allow."""
     problem = fit.bands[0].problem
-    if fit.is_anchored or not problem.sample_freq or problem.manifold.sensors.has_velocity:
+    if fit.is_anchored or not problem.sample_freq:
         return None
     halves = [rivals.late_group(problem, rivals.second_half(problem), 1, late, is_whole=True) for late in (1, -1)]
     patterns = [one for one in (*rivals.multiplexers(problem), *halves) if is_a_tilt(problem, one)]

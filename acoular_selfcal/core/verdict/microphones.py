@@ -11,9 +11,10 @@ from ..findings import Finding, renumbered
 from ..fit.state import Fit
 from ..problem import Problem
 from ..screening.preparation import select
+from . import rivals
 from .arrivals import fitted_arrivals, has_arrivals, measured_arrivals
 from .pickup import pickup
-from .ruling import Ruling, oversized, rule
+from .ruling import Ruling, named, oversized, rule
 
 
 class Microphones:
@@ -49,6 +50,21 @@ class Microphones:
         if arrivals is None:
             return Ruling()
         return self._for_all(rule(self.problem, replace(arrivals, times=arrivals.times[:, self.channels])))
+
+    def on_a_late_sensor(self, ruling: Ruling, fit: Fit) -> Ruling:
+        """One source cannot tell a vector sensor that is late in all its channels from one that is out of place."""
+        if self.are_all or ruling.delays is None or sum(scene.count for scene in fit.scenes) > 1:
+            return ruling
+        channels, problem = np.flatnonzero(ruling.delays), fit.bands[0].problem
+        late, velocity = ruling.delays[channels[0]], np.setdiff1d(channels, self.channels)
+        if np.ptp(self.sites[channels]) or not len(velocity):
+            return ruling
+        # The ruling took the delay from all of them, so those that do not have it are early in the fit.
+        if abs(np.median(fit.delays[velocity]) - np.median(fit.delays)) > abs(late) / 2:
+            return ruling
+        (rival,) = rivals.misplacements(problem, channels[:1])
+        rival = rivals.with_size(rival, abs(late), problem.manifold.speed_of_sound, 1)
+        return named(problem, replace(rival, channels=tuple(channels.tolist())))
 
     def _for_all(self, ruling: Ruling) -> Ruling:
         """A sensor's velocity channels share the place and the converter of its microphone."""

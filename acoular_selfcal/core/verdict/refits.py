@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio
+from ..arrays import Array, power, ratio, remove_gains, scaled_to_unit_diagonal
 from ..findings import Finding
 from ..fit.misfit import GOOD_FIT, Misfit, misfit_of
 from ..fit.scan import Scanner
@@ -67,7 +67,9 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     if is_tonal(problem):
         return Ruling()
     misfit = misfit_of(fit)
-    is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or any(rivals.units(problem))
+    times = fit.bands[0].space.straight_times(np.hstack([scene.positions for scene in fit.scenes])).T + fit.delays
+    has_other_unit = any(rivals.has_room_for(problem, rival, times) for rival in rivals.units(problem))
+    is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or has_other_unit
     is_measured = (is_suspect or fit.is_flawed()) and has_delays(problem) and not problem.manifold.sensors.has_velocity
     strongest = measured_arrivals(problem, only_clear=False) if is_measured else None
     if strongest and fit.is_flawed() and (doubt := simultaneous(problem, strongest)):
@@ -205,8 +207,8 @@ def without_delays(problem: Problem, delays: Array | None) -> Problem:
         return problem
     takes = []
     for take in problem.takes:
-        turns = phasors(problem.frequencies if take.centroids is None else take.centroids, -delays)
-        takes.append(replace(take, csm=take.csm * turns[:, :, None] * turns.conj()[:, None], snapshots=None))
+        gains = phasors(problem.frequencies if take.centroids is None else take.centroids, delays)
+        takes.append(replace(take, csm=remove_gains(take.csm, gains), snapshots=None))
     return replace(problem, takes=tuple(takes), removed_delays=delays)
 
 
@@ -263,8 +265,7 @@ def _best_shift(problem: Problem, scanner: Scanner) -> list[Rival]:
     ]
     focus = np.zeros(len(shifts))
     for row, waves in zip(np.searchsorted(problem.frequencies, scanner.frequencies), scanner.waves, strict=True):
-        scale = np.sqrt(ratio(1.0, diagonals(problem.takes[0].csm[row])))
-        coherence = problem.takes[0].csm[row] * np.outer(scale, scale)
+        coherence = scaled_to_unit_diagonal(problem.takes[0].csm[row])
         strongest = coherence[:, np.argmax(power(coherence).sum(axis=0))]
         for _ in range(_ITERATIONS):
             strongest = coherence @ strongest / max(np.linalg.norm(strongest), 1e-300)

@@ -216,6 +216,12 @@ def units(problem: Problem) -> Iterator[Rival]:
         yield Rival('wrong_unit', claim, 'State its unit.', odds, scale=1e3)
 
 
+def has_room_for(problem: Problem, rival: Rival, times: Array) -> bool:
+    """Whether most channels hear one of the (S, Q) arrivals within the time that sound takes to cross this array."""
+    crossing = rival.scale * problem.manifold.sensors.aperture / problem.manifold.speed_of_sound
+    return bool(np.median(np.abs(times - np.median(times, axis=1, keepdims=True)), axis=1).min() < crossing)
+
+
 def scaled(problem: Problem, scale: float, sources: int) -> Rival:
     """Return the rival in which sound takes so many times as long to cross the array as stated."""
     speed, rate = problem.manifold.speed_of_sound / scale, (problem.sample_freq or np.nan) * scale

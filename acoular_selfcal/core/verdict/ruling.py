@@ -105,10 +105,11 @@ def _support(problem: Problem, ranking: list[Ranked], chosen: Ranked) -> float:
 
 def oversized(problem: Problem) -> Finding | None:
     """Return the doubt if the array is stated many times too large, which even a room's arrivals show."""
-    if not any(rival.scale < 1 for rival in rivals.units(problem)) or not has_arrivals(problem):
+    units = [rival for rival in rivals.units(problem) if rival.scale < 1]
+    arrivals = measured_arrivals(problem, only_clear=False) if units and has_arrivals(problem) else None
+    if arrivals is None or not any(rivals.has_room_for(problem, rival, arrivals.times) for rival in units):
         return None
-    arrivals = measured_arrivals(problem, only_clear=False)
-    ranking = rank(problem, arrivals, strictly=False) if arrivals else []
+    ranking = rank(problem, arrivals, strictly=False)
     # Of all that shrinks the array, a unit is the likeliest, even if the arrivals of a room suit none exactly.
     smaller = [one for one in ranking if one.rival.scale < 1]
     if sum(one.probability for one in smaller) < _CLEAR:
