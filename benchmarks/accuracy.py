@@ -2,7 +2,7 @@
 
 import time
 
-from common import DATA, has_data, run_sections
+from common import DATA, FIRST_SEED, has_data, run_sections
 
 import line_arrays
 import measured
@@ -24,7 +24,8 @@ def planar():
         ('spiral64', scenes.spiral(64)),
     ):
         outcomes = [
-            troubles.Measurement(mics, seed, recording={'seconds': 5}).run((500, 16000)) for seed in range(100, 108)
+            troubles.Measurement(mics, seed, recording={'seconds': 5}).run((500, 16000))
+            for seed in range(FIRST_SEED, FIRST_SEED + 8)
         ]
         before, after = (np.array([getattr(one, when) for one in outcomes]) for when in ('before', 'after'))
         print(
@@ -47,7 +48,7 @@ def airfoil():
     print('Peak level moves by', (10 * np.log10(calibrated.max(axis=(1, 2)) / raw.max(axis=(1, 2)))).round(2), 'dB')
     print('Peak moves by', np.abs(peaks[1] - peaks[0]).max(axis=0), 'grid steps')
     distances = []
-    for seed in range(100, 110):
+    for seed in range(FIRST_SEED, FIRST_SEED + 10):
         spoilt = measured.spoilt(spectra, steer.mics, np.random.default_rng(seed))
         both = spoilt, sc.SelfCalibratedSpectra(freq_data=spoilt, steer=steer)
         maps = np.array([measured.third_octave_maps(one, steer) for one in both])
@@ -71,7 +72,7 @@ def planar128():
 
 def line_errors(trials, azimuths, averages, references, vector, deg=40.0):
     """Return each trial's RMS error in dB and degrees relative to the references, the bound, and seconds a trial."""
-    rng, steer, errors = np.random.default_rng(100), line_arrays.line_steering(vector), []
+    rng, steer, errors = np.random.default_rng(FIRST_SEED), line_arrays.line_steering(vector), []
     start = time.perf_counter()
     for _ in range(trials):
         spectra, gains = line_arrays.line_trial(rng, azimuths, averages, references, vector, deg=deg)

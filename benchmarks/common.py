@@ -13,6 +13,8 @@ sys.path.insert(0, str(ROOT / 'tests' / 'helpers'))
 ac.config.global_caching = 'none'
 
 DATA = Path(os.environ.get('SELFCAL_DATA', ROOT.parent / 'shared' / 'data'))
+#: Lower seeds have been tuned on. Raise it after looking into single runs.
+FIRST_SEED = 200000
 
 
 def has_data():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import common  # noqa: F401
+from common import FIRST_SEED
 
 import everyday_scenes
 import numpy as np
@@ -103,7 +103,6 @@ FAMILIES = {
         5,
     ),
 }
-FIRST_SEED = 140000
 
 
 def parser_of(description):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from common import DATA, has_data, run_sections, summary
+from common import DATA, FIRST_SEED, has_data, run_sections, summary
 
 import everyday_scenes
 import measured
@@ -18,7 +18,7 @@ def six_takes():
     for room, speakers in ROOMS.items() if has_data() else ():
         for sound in ('white', 'bursts', 'talker'):
             outcomes = []
-            for seed in range(100, 104):
+            for seed in range(FIRST_SEED, FIRST_SEED + 4):
                 rng = np.random.default_rng(seed)
                 takes = [measured.room7(DATA, [one], rng, seconds=10, sound=sound, snr=40) for one in speakers]
                 calibration = troubles.quietly(takes, measured.circle_steering())
@@ -38,7 +38,7 @@ def room7():
         * 2,
         'six takes': [[[one] for one in speakers]] * 4,
     }
-    rng = np.random.default_rng(100)
+    rng = np.random.default_rng(FIRST_SEED)
     for added in (0, 30) if has_data() else ():
         for label, runs in cases.items():
             outcomes = []
@@ -57,7 +57,7 @@ def room7():
 
 def other_rooms():
     """Three simulated rooms, three arrays, one source or three."""
-    angles, rng = np.arange(8) * np.pi / 4, np.random.default_rng(100)
+    angles, rng = np.arange(8) * np.pi / 4, np.random.default_rng(FIRST_SEED)
     arrays = measured.ROOM_MICS, 0.1 * np.array([np.cos(angles), np.sin(angles), 0 * angles]), scenes.spiral(16, 0.4)
     for db, deg in ((0, 0), (3, 30)):
         outcomes = []
@@ -81,7 +81,7 @@ def talkers():
         print(f'{name} as recorded: {plain!r}')
         for sensors in ('mems', 'drifted'):
             outcomes = []
-            for seed in range(100, 108):
+            for seed in range(FIRST_SEED, FIRST_SEED + 8):
                 added = scenes.drifted(mics.shape[1], np.random.default_rng(seed), *everyday_scenes.SENSORS[sensors])
                 calibration = troubles.quietly(*measured.talkers(DATA, name, added))
                 relative = replace(calibration, gains=calibration.gains / plain.gains)

@@ -7,8 +7,9 @@ import tempfile
 import timeit
 
 import acoular as ac
-from common import DATA, ROOT, has_data, run_sections
+from common import DATA, FIRST_SEED, ROOT, has_data, run_sections
 
+import everyday_scenes
 import measured
 import numpy as np
 import scenes
@@ -22,41 +23,68 @@ def best(work, repeats=3):
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
-def against_beamforming(label, spectra, steer):
-    def beamform():
-        fresh = ac.PowerSpectra(source=spectra.source, block_size=spectra.block_size, window='Hanning', overlap='50%')
-        return ac.BeamformerBase(freq_data=fresh, steer=steer).result[:]
+def calibrating(takes, steer):
+    """Return the work of calibrating from takes whose CSMs are given."""
+    _ = [one.csm for one in takes]
+    return lambda: sc.SelfCalibratedSpectra(freq_data=takes if len(takes) > 1 else takes[0], steer=steer).csm
 
-    csm = spectra.csm
-    ours, theirs = best(lambda: sc.SelfCalibratedSpectra(freq_data=spectra, steer=steer).csm), best(beamform)
-    eigen = best(lambda: np.linalg.eigh(csm), 1)
-    print(
-        f'{label}: {ours:.2f} s / {theirs:.2f} s = {ours / theirs:.2f} (one eigendecomposition: {eigen / theirs:.2f})'
-    )
+
+def against_beamforming(label, takes, steer):
+    def beamform():
+        for one in takes:
+            fresh = ac.PowerSpectra(source=one.source, block_size=one.block_size, window='Hanning', overlap='50%')
+            _ = ac.BeamformerBase(freq_data=fresh, steer=steer).result[one.indices[0] : one.indices[-1] + 1]
+
+    # They take turns, so that a slow spell of the machine hits both.
+    works = calibrating(takes, steer), beamform
+    ours, theirs = np.min([[timeit.timeit(work, number=1) for work in works] for _ in range(4)], axis=0)
+    print(f'{label}: {ours:.2f} s / {theirs:.2f} s = {ours / theirs:.2f}', flush=True)
 
 
 def main_job():
-    """513 bins, 64 channels, 10 s, a 41 × 41 grid, against Acoular's CSM and BeamformerBase. Target 0.5, aim 0.15."""
-    measurement = troubles.Measurement(scenes.shipped_array(), 100, recording={'seconds': 10})
-    against_beamforming('tub_vogel64', measurement.freq_data(), measurement.steer)
+    """513 bins, 64 channels, 10 s, a 41 × 41 grid, against Acoular's CSM and BeamformerBase. Target 0.15, aim 0.1."""
+    measurement = troubles.Measurement(scenes.shipped_array(), FIRST_SEED, recording={'seconds': 10})
+    spectra = measurement.freq_data()
+    spectra.ind_low, spectra.ind_high = 0, None
+    against_beamforming('tub_vogel64', [spectra], measurement.steer)
+
+
+def in_a_room(mics):
+    takes = everyday_scenes.takes_in_a_room(mics, np.random.default_rng(FIRST_SEED))[0]
+    takes = [scenes.spectra_of(samples, everyday_scenes.RATE) for samples in takes]
+    for one in takes:
+        one.freq_range = (300, 5200)
+    grid = ac.RectGrid(x_min=-1, x_max=1, y_min=-1, y_max=1, z=0.9, increment=0.05)
+    return takes, ac.SteeringVector(grid=grid, mics=ac.MicGeom(pos_total=mics))
+
+
+def room():
+    """Six takes of 5 s in a room, 38 channels, 16 kHz, 300 to 5200 Hz, against the same for all six. Target 1."""
+    against_beamforming('array38', *in_a_room(scenes.shipped_array('array38')))
+
+
+def room_growth():
+    """The same room with 64 and 256 channels. Target: about channels²."""
+    few, many = (best(calibrating(*in_a_room(scenes.spiral(count))), 1) for count in (64, 256))
+    print(f'{few:.1f} s and {many:.1f} s: channels to the power of {np.log(many / few) / np.log(4):.2f}')
 
 
 def airfoil():
     """The airfoil recording, all bins, against the same. Target 2."""
     for block_size, increment in ((256, 0.015), (1024, 0.015), (256, 0.05)) if has_data() else ():
         spectra, steer = measured.airfoil(DATA, block_size, increment)
-        against_beamforming(f'block {block_size}, grid {steer.grid.shape}', spectra, steer)
+        against_beamforming(f'block {block_size}, grid {steer.grid.shape}', [spectra], steer)
 
 
 def hera():
-    """A line of 64 microphones, two plane waves, 64 bins. Target: faster than logcal, 10 times the full solver."""
+    """A line of 64 microphones, two plane waves, 64 bins. Target: logcal takes 2.5 times as long, the solver 10."""
     try:
         from hera_cal import redcal
         from hera_cal.datacontainer import DataContainer
     except ImportError:
         print('Skipped: pip install hera-calibration')
         return
-    rng, slots, frequencies = np.random.default_rng(100), np.arange(64), np.linspace(1500, 3390, 64)
+    rng, slots, frequencies = np.random.default_rng(FIRST_SEED), np.arange(64), np.linspace(1500, 3390, 64)
     mics, gains = np.outer([0.05, 0, 0], slots), scenes.drifted(64, rng)(frequencies)
     waves = np.exp(
         2j * np.pi / scenes.C * np.multiply.outer(frequencies, np.outer(mics[0], np.cos(np.radians([71.3, 108.9]))))
@@ -135,4 +163,4 @@ def start_up():
 
 
 if __name__ == '__main__':
-    run_sections(main_job, airfoil, hera, convex, samples, cache, start_up)
+    run_sections(main_job, room, room_growth, airfoil, hera, convex, samples, cache, start_up)

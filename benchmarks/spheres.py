@@ -2,7 +2,7 @@
 
 import time
 
-from common import run_sections
+from common import FIRST_SEED, run_sections
 
 import everyday_scenes
 import numpy as np
@@ -11,9 +11,6 @@ import sphere_scenes
 import troubles
 
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
-
-#: Seeds below this one are for tuning.
-FIRST_SEED = 140000
 
 
 def outcome(measurement):

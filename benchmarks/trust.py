@@ -1,6 +1,6 @@
 """What can be trusted, with default settings, over several seeds and arrays."""
 
-from common import run_sections, summary
+from common import FIRST_SEED, run_sections, summary
 
 import numpy as np
 import scenes
@@ -8,10 +8,10 @@ import troubles
 from troubles import Measurement
 
 
-def measurements(count, first_seed=100, **settings):
+def measurements(count, **settings):
     """Yield measurements that go round the arrays."""
     arrays = list(troubles.arrays().values())
-    for seed in range(first_seed, first_seed + count):
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
         yield Measurement(arrays[seed % len(arrays)], seed, **settings)
 
 
@@ -60,7 +60,7 @@ def hard_scenes():
 def wiring():
     """64 channels with all faults at once. Target: exactly the two dead ones named; 0.1 dB and 1° for the rest."""
     outcomes, named = [], 0
-    for seed in range(100, 112):
+    for seed in range(FIRST_SEED, FIRST_SEED + 12):
         one = Measurement(
             [*(troubles.arrays()[name] for name in ('tub_vogel64', 'array_64')), scenes.spiral(64)][seed % 3], seed
         )

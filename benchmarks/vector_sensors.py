@@ -3,7 +3,7 @@
 from functools import cache
 from itertools import product
 
-from common import DATA, has_data, run_sections
+from common import DATA, FIRST_SEED, has_data, run_sections
 
 import everyday_scenes
 import measured
@@ -16,8 +16,6 @@ from scipy.signal import resample_poly
 
 import acoular_selfcal as sc
 
-#: Seeds below this one are for tuning.
-FIRST_SEED = 130000
 DEPARTURES = ('independent growing', 'growing', 'independent', 'flat')
 #: The frequencies at which the bound hears the sources, and the draws that give it the covariances of gains and flaws.
 PROBES, DRAWS = np.linspace(200, 7400, 13), 1000

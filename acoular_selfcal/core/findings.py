@@ -17,13 +17,25 @@ _RUN = re.compile(f'{_CHANNEL.pattern} to {_CHANNEL.pattern}')
 
 @dataclass(frozen=True)
 class Finding:
-    """One statement on a calibration: the cause, its size and the remedy."""
+    """One statement on a calibration: the cause, its size and the remedy.
 
-    #: Stays the same in all releases, whereas the text may change. docs/findings.md has an entry for each.
+    Parameters
+    ----------
+    code
+        What was found, such as ``'dead_channel'``. It stays the same in all releases, whereas the text may change.
+        The manual's page of findings has an entry for each.
+    text
+        The finding in words. It calls channels by their numbers before any masking.
+    channels
+        The positions in the CSM of the channels that it concerns. For a bad channel, that one comes first.
+    kind
+        A ``'reason'`` makes the result unreliable, a ``'bad_channel'`` is one that no gain repairs, and a ``'note'``
+        is for information.
+    """
+
     code: str
-    #: In `core`, it writes a channel as ``{channel:N}``, and a solver writes one of its takes as ``{take:N}``.
+    # In `core`, it writes a channel as {channel:N}, and a solver writes one of its takes as {take:N}.
     text: str
-    #: The positions in the CSM of the channels that it concerns. For a bad channel, that one comes first.
     channels: tuple[int, ...] = ()
     kind: Kind = 'note'
 

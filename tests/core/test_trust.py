@@ -208,3 +208,11 @@ def test_a_perfect_array_is_left_alone_where_points_no_longer_stand_for_a_line()
     measurement = Measurement(MICS, 100, perfect=True)
     troubles.line_source(measurement)
     assert measurement.run().after[1] < 0.5
+
+
+def test_a_chain_of_a_few_points_is_one_extended_source():
+    measurement = Measurement(scenes.spiral(16, 0.5), 150005)
+    troubles.line_source(measurement)
+    outcome = measurement.run()
+    assert outcome.calibration.source_positions.shape[1] <= 8
+    assert outcome.after[0] < 0.15 and min(outcome.coverage) > 0.9

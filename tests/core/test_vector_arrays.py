@@ -5,6 +5,7 @@ from dataclasses import replace
 import everyday_scenes
 import numpy as np
 import pytest
+import setup_faults
 import vector_faults
 import vector_scenes
 from hypothesis import given, settings
@@ -105,6 +106,16 @@ def test_one_source_does_not_turn_a_swap_within_a_sensor_into_gains():
     assert calibration.bad_channels == [6, 8] and set(codes(calibration, 'bad_channel')) == {'swapped_channels'}
 
 
+def test_nor_a_swap_with_a_channel_that_lies_across_the_sound():
+    measurement = vector_scenes.draw(4, array='ring8', sources='one', seconds=1, sensors='mems', pattern=0.03)
+    across = 4 + int(np.argmin(np.abs(np.r_[np.inf, measurement.sources[:, 0]])))
+    order = np.arange(32)
+    order[[across, 20]] = 20, across
+    vector_faults.reorder(measurement, order)
+    calibration = calibrated(measurement)
+    assert 20 in calibration.bad_channels and np.abs(np.log(calibration.gains[:, across])).max() < 0.3
+
+
 def test_a_gain_that_holds_for_only_some_takes_is_not_corrected_but_one_that_holds_for_all_is():
     for count, named in ((2, [11]), (4, [])):
         measurement = vector_scenes.draw(3, array='line5', sensors='mems', **SHORT)
@@ -140,6 +151,51 @@ def test_free_sources_do_not_take_the_place_of_stated_ones():
     measurement.speed = 1125.0
     calibration = calibrated(measurement)
     assert not calibration.reliable and (calibration.gains == 1).all()
+
+
+def test_one_source_does_not_turn_real_patterns_into_gains():
+    measurement = vector_scenes.draw(7, array='line5', sources='one', seconds=1, sensors='matched', pattern=0.15)
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['after'] <= score['before'] + 0.3
+
+
+def test_late_channels_across_a_ring_are_repaired():
+    measurement = vector_scenes.draw(8, array='ring8', sensors='matched', **SHORT)
+    setup_faults.delay(measurement, 2 * (np.arange(32) % 2))
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['reliable'] and score['before'] > 50 and score['after'] < 1
+
+
+@pytest.mark.parametrize(('late', 'named'), [([8], []), ([8, 9, 10, 11], [8, 9, 10, 11])])
+def test_one_source_repairs_a_late_microphone_but_not_a_late_sensor(late, named):
+    measurement = vector_scenes.draw(9, array='cloud8', sources='one', seconds=1, sensors='mems')
+    setup_faults.delay(measurement, 2 * np.isin(np.arange(32), late))
+    calibration = calibrated(measurement)
+    assert calibration.bad_channels == named
+    assert calibration.delays[8] * measurement.rate == pytest.approx(0 if named else 2, abs=0.1)
+
+
+@pytest.mark.parametrize(('channel', 'samples'), [(5, 1), (10, -9), (4, 2)])
+def test_a_slip_is_found_while_talkers_change(channel, samples):
+    measurement = vector_scenes.draw(10, array='cloud8', sources='talkers', seconds=3, pattern=0.03)
+    (take,) = measurement.takes
+    take[len(take) // 2 :, channel] = np.roll(take[:, channel], samples)[len(take) // 2 :]
+    slips = [one for one in calibrated(measurement).findings if 'slip' in one.text]
+    assert [one.channels for one in slips] == [(channel,)]
+
+
+def test_the_bars_hold_a_multiplexer_along_a_line():
+    measurement = vector_scenes.draw_everyday(140037, arrays=vector_scenes.ARRAYS, seconds=1, field='free')
+    setup_faults.delay(measurement, -np.arange(15) / 15)
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['reliable'] and min(score['coverage']) > 0.9
+
+
+def test_the_velocity_along_a_line_does_not_make_up_for_a_wrong_sample_rate():
+    measurement = vector_scenes.draw(14, array='line5', sources='three', seconds=1)
+    measurement.told_rate = 48000.0
+    calibration = calibrated(measurement)
+    assert codes(calibration, 'reason') == ['wrong_scale'] and (calibration.gains == 1).all()
 
 
 def test_curves_shrink_by_wieners_factor():

@@ -182,6 +182,17 @@ def draw(seed, rate=RATE, body=None, **fixed):
     return Everyday(choices, stated, true, sources, responses, takes, rate)
 
 
+def takes_in_a_room(mics, rng, count=6, seconds=SECONDS):
+    """Return takes of noise before a drifted planar array in a room of 0.35 s, at 30 dB SNR, and the true gains."""
+    length, gains, takes = seconds * RATE, scenes.drifted(mics.shape[1], rng), []
+    true, responses = mics + 0.3e-3 * rng.normal(size=mics.shape), gains(np.fft.rfftfreq(length, 1 / RATE))
+    for response in impulse_responses('room 0.35 s', true, source_places('planar', count, rng), True, rng):
+        samples = signal.oaconvolve(rng.normal(size=(length + len(response) - 1, 1)), response, 'valid', axes=0)
+        samples += 0.03 * samples.std() * rng.normal(size=samples.shape)
+        takes.append(np.fft.irfft(np.fft.rfft(samples, axis=0) * responses, length, axis=0))
+    return takes, gains
+
+
 def position_error(found, true):
     """Return the RMS distance per axis, after the best rigid move, mirror image and scale."""
     found, true = (points - points.mean(axis=1, keepdims=True) for points in (found, true))

@@ -77,7 +77,9 @@ def record(mics, sources, rng, gains=None, seconds=2.0, rate=51200, snr=10.0, c=
 
 
 def spectra_of(samples, rate=51200, block_size=1024, window='Hanning', overlap='50%'):
-    source = ac.TimeSamples(data=samples, sample_freq=rate)
+    # Traits compares new data with the old, element by element, and with None that takes longer than the CSM.
+    source = ac.TimeSamples(data=np.full((1, 1), np.nan), sample_freq=rate)
+    source.data = samples
     return ac.PowerSpectra(source=source, block_size=block_size, window=window, overlap=overlap, cached=False)
 
 

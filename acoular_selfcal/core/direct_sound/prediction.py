@@ -81,11 +81,20 @@ def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Pre
     def solve(row: int) -> Array:
         ends = (components[row].astype(complex) @ part[row] for part in (first, last))
         gram = _gram(components[row] @ crossed[row], *ends)[: depth * count, : depth * count]
-        gram += (_LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5) * np.eye(len(gram))
-        factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+        factor = _loaded_factor(gram)
         return adjoint(linalg.cho_solve(factor, adjoint(crossed[row, :, : depth * count]), check_finite=False))
 
     return Predictor(components, np.array(in_threads(solve, range(bins)), dtype=components.dtype))
+
+
+def _loaded_factor(gram: Array) -> tuple[Array, bool]:
+    """Return Cholesky's factor with the usual loading, or with as much as the rounding of a pure tone's sums needs."""
+    loading = _LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5
+    try:
+        return linalg.cho_factor(gram + loading * np.eye(len(gram)), overwrite_a=True, check_finite=False)
+    except linalg.LinAlgError:
+        loading -= 2 * linalg.eigvalsh(gram, subset_by_index=(0, 0))[0]
+        return linalg.cho_factor(gram + loading * np.eye(len(gram)), overwrite_a=True, check_finite=False)
 
 
 def _lagged_products(piece: Array, components: Array, reach: int) -> Array:

@@ -16,7 +16,7 @@ _FEWEST_BINS, _MOST_BINS, _MOST_ENTRIES = 24, 96, 2**22
 #: A trend is taken out of the alignment if more than this share of it is beyond chance.
 _FOREIGN = 0.5
 #: In nepers, 22 dB: no sensor is this far off, and m/s against Pa is 52 dB.
-_ANOTHER_UNIT = 2.5
+ANOTHER_UNIT = 2.5
 #: In radians at the top of the band: the step between trial delays, far within a peak's width, and the longest one.
 _STEP, _LONGEST = 0.5, 4000
 #: A match counts by this share at a delay that no converter has, and loses up to this share on the way there.
@@ -45,7 +45,7 @@ def first_levels(problem: Problem) -> Array:
     if velocity.any() and not velocity.all():
         # The strongest axis hears about as much as a microphone. If it does not, the velocity is in another unit.
         offset = typical[velocity].max() - typical[~velocity].max()
-    return levels - typical + velocity * offset * (abs(offset) > _ANOTHER_UNIT)
+    return levels - typical + velocity * offset * (abs(offset) > ANOTHER_UNIT)
 
 
 def first_delays(problem: Problem) -> Array:

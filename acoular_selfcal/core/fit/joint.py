@@ -11,7 +11,7 @@ from ..likelihood.scene import RANGE
 from ..likelihood.variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
 from ..model import priors
 from .layout import FLAWS, LINE, PLACE, Evidence, Layout
-from .patterns import departure_of
+from .patterns import AUDIBLE, departure_of
 from .state import Fit
 from .trend import shows_trends, without_tilt
 from .unknowns import (
@@ -79,7 +79,7 @@ class JointModel(Layout):
         usual_flaws = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW)
         if self.sensors.has_velocity and fit.is_broadband and not self.patterns:
             # Beside an extended source the patterns cannot be fitted, and are flaws like any other.
-            usual_flaws = np.hypot(usual_flaws, priors.PATTERN.usual * self.evidence.flawed)
+            usual_flaws = np.hypot(usual_flaws, priors.PATTERN.usual)
         # All channels together measure a trend, so it can hide only in their mean's error.
         usual_trends = noise * np.hypot(self.evidence.flawed, priors.HIDDEN_FLAW / np.sqrt(self.size))
         spreads = [
@@ -119,9 +119,11 @@ class JointModel(Layout):
         """Return the posterior at the most probable spreads, which are sought from the given ones."""
         found = [most_probable(self.likelihood, self.prior, start) for start in self._starts(logs)]
         posterior = max(found, key=lambda one: one.gain_over(found[0]))
+        lines = self.local(np.arange(len(self.prior.scales)))[:, LINE]
         if self.patterns and self.coordinates.holds_speed:
             posterior = self._blaming_patterns(posterior)
-        lines = self.local(np.arange(len(self.prior.scales)))[:, LINE]
+            # Whatever a channel hears from across its axis, that is no gain.
+            lines = lines[self.patterns.leverage < 1 / AUDIBLE]
         families = [np.unique(family) for part in (lines, self.place_columns, self.turn_columns) for family in part.T]
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
 

@@ -17,6 +17,8 @@ from ..model.wavefronts import velocities
 from .state import Fit
 from .unknowns import PATTERN
 
+#: A channel with less than this share of the loudest one's sound lies across it, within 18°.
+AUDIBLE = 0.1
 #: Departures in directions θ apart correlate by ``exp(κ (cos θ - 1))``. This κ holds harmonics up to the third order.
 _SMOOTHNESS = 3.0
 #: The share of a departure that no other direction has, such as the rest of a room.
@@ -75,8 +77,11 @@ def departure_of(fit: Fit, spreads: Array) -> float:
 def curve_flaws(fit: Fit, spreads: Array | None) -> Array:
     """Return the variance (Q) that patterns with these log spreads add to the curves of level and of phase."""
     sensors, takes = fit.bands[0].problem.manifold.sensors, [i for i, scene in enumerate(fit.scenes) if scene.count]
-    if spreads is None or not fit.has_patterns:
+    if spreads is None:
         return np.zeros(sensors.count)
+    if not fit.has_patterns:
+        # Beside an extended source they are not measured, and count as usual.
+        return sensors.in_vector_sensor * fit.is_broadband * priors.CURVED_SHARE * priors.PATTERN.usual**2
     departures = departure_of(fit, spreads) ** 2 / 2
     return sensors.in_vector_sensor * priors.CURVED_SHARE * departures * Patterns(fit, takes).leverage
 

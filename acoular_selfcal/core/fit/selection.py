@@ -12,6 +12,8 @@ from .state import FEW_CHANNELS, Fit, with_tapers
 
 #: A source with less than this share of the power confirms nothing.
 HEARD = 0.03
+#: One source dominates a take if it explains this share of it.
+DOMINANT = 0.8
 #: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
 _CANCELLING = 3.0
 #: The noise is tied beside more sources than this, and than one for so many channels.
@@ -86,6 +88,11 @@ def power_shares(fit: Fit, index: int) -> Array:
 def heard_sources(fit: Fit, index: int) -> Array:
     """Mark those of a take's sources that are strong enough to check the others."""
     return power_shares(fit, index) > HEARD if fit.scenes[index].count else np.zeros(0, bool)
+
+
+def has_one_source(fit: Fit) -> bool:
+    """Whether there is a single take, and in it a single source beside what may be its reflections."""
+    return len(fit.scenes) == 1 and bool(power_shares(fit, 0).max() > DOMINANT)
 
 
 def cancel_each_other(fit: Fit) -> bool:

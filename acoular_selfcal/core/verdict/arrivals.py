@@ -7,15 +7,13 @@ import numpy as np
 from ..arrays import Array, diagonals, power, ratio, scaled_to_unit_diagonal
 from ..fit.alignment import sample_time, spread_bins
 from ..fit.misfit import GOOD_FIT, misfit_of
-from ..fit.selection import heard_sources
+from ..fit.selection import DOMINANT, heard_sources
 from ..fit.state import BROADBAND, Fit
 from ..likelihood.scene import COMPACT, Space
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem, Take
 
-#: One source dominates a take if its delays alone explain this share of the coherence between the channels.
-_DOMINANT = 0.8
 #: Delays are sought in steps of this many radians at the top of the band, and at most this many steps each way.
 _STEP, _MOST_STEPS = 0.5, 3000
 #: In seconds: the shortest span in which to seek delays, which holds any array of 1 m, whatever its stated unit.
@@ -66,7 +64,7 @@ def has_arrivals(problem: Problem) -> bool:
 
 def measured_arrivals(problem: Problem, only_clear: bool) -> Arrivals | None:
     """Return those of the strongest source in each take, or with `only_clear` in each take that it dominates."""
-    found = [(take, _strongest(problem, take, _DOMINANT * only_clear)) for take in problem.takes]
+    found = [(take, _strongest(problem, take, DOMINANT * only_clear)) for take in problem.takes]
     found = [(take, times) for take, times in found if times is not None]
     if 2 * len(found) <= len(problem.takes):
         return None

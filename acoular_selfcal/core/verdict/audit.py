@@ -11,6 +11,8 @@ import numpy as np
 from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
 from ..fit.alignment import sample_time
+from ..fit.patterns import AUDIBLE
+from ..fit.selection import has_one_source
 from ..fit.state import SEARCH_ENTRIES, Fit
 from ..limits import ORDINARY_DELAY
 
@@ -28,10 +30,8 @@ _STANDS_OUT = 4
 _UNUSUAL = (0.23, 0.35, np.pi / 2)
 #: The least mismatch of a lost channel; and the same for one whose correction stands out.
 _LOST, _LOST_IF_UNUSUAL = 0.25, 0.1
-#: A channel with this share of the loudest one's power is deaf if the sources explain that share of what is typical.
-_AUDIBLE, _DEAF = 0.1, 0.01
-#: With this share, a channel that should hear little hears more than any flaw of its pattern gives it.
-_LOUD = 2 * _AUDIBLE
+#: An audible channel is deaf if the sources explain this share of what is typical.
+_DEAF = 0.01
 #: Swapped channels match each other's places with this share of a sound channel's correlation, despite their gains.
 _SUITS = 0.6
 #: A row counts as no shorter than this share of the typical one, or a faint channel would miss by much.
@@ -51,10 +51,8 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
-    expected, explained = _audibility(fit)
-    is_loud = expected * np.exp(2 * (fit.lines[0] - np.median(fit.lines[0]))) > _LOUD
-    named = _unconfirmed_channels(fit, (expected > _AUDIBLE) | is_loud, mismatch)
-    named |= _deaf_channels(expected > _AUDIBLE, explained)
+    is_audible, explained = _audibility(fit)
+    named = _unconfirmed_channels(fit, is_audible, mismatch) | _deaf_channels(is_audible, explained)
     if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
@@ -80,14 +78,14 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
 
 
 def _audibility(fit: Fit) -> tuple[Array, Array]:
-    """Return the sound (Q) that each channel should hear, over the loudest one's, and its share of all that it does."""
+    """Mark the channels (Q) that should hear the sources, and return the share of its power that they give each."""
     expected, explained = np.zeros((2, fit.logs.shape[1]))
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
         steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
         heard = (power(steering) @ diagonals(assessment.field.powers)[..., None])[..., 0]
         expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
         explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
-    return expected, explained
+    return expected > AUDIBLE, explained
 
 
 def _deaf_channels(is_audible: Array, explained: Array) -> dict[int, Finding]:
@@ -105,29 +103,37 @@ def _unconfirmed_channels(fit: Fit, is_audible: Array, mismatch: Array) -> dict[
     sensors = fit.bands[0].problem.manifold.sensors
     if not fit.is_broadband:
         return {}
-    is_unusual = np.zeros(sensors.count, bool)
-    for kind in np.unique(sensors.pressure != 0):
-        own = np.flatnonzero(is_audible & ((sensors.pressure != 0) == kind))
-        if len(own) > 2:
-            offsets = fit.lines[:, own] - np.median(fit.lines[:, own], axis=1, keepdims=True)
-            offsets[1] = wrap(offsets[1])
-            limits = np.maximum(_STANDS_OUT * np.sqrt(robust_variance(offsets)), _UNUSUAL)
-            is_unusual[own] = (np.abs(offsets) > limits[:, None]).any(axis=0)
+    # In units of what stands out among the audible channels of each kind.
+    offsets = np.zeros(fit.lines.shape)
+    for own in np.unique(sensors.pressure != 0)[:, None] == (sensors.pressure != 0):
+        if (own & is_audible).sum() > 2:
+            lines = fit.lines - np.median(fit.lines[:, own & is_audible], axis=1, keepdims=True)
+            lines[1] = wrap(lines[1])
+            limits = np.maximum(_STANDS_OUT * np.sqrt(robust_variance(lines[:, own & is_audible])), _UNUSUAL)
+            offsets[:, own] = lines[:, own] / limits[:, None]
+    is_unusual = is_audible & (np.abs(offsets) > 1).any(axis=0)
     # A sensor's noise arises before its gain or after it, so only an excess in both is sound that does not fit.
     noise = np.array([[one.field.noise, one.field.noise / power(np.exp(fit.logs))] for one in fit.assessments])
     excess = np.median(noise / np.median(noise, axis=3, keepdims=True), axis=2).min(axis=1).max(axis=0)
     is_worse = (excess > _STANDS_OUT) | (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * np.median(mismatch)))
-    if sensors.has_velocity and sum(scene.count for scene in fit.scenes) == 1 and (is_unusual & ~is_worse).sum() > 1:
+    swapped = _may_be_swapped(is_unusual, offsets[0])
+    if sensors.has_velocity and (swapped & ~is_worse).sum() > 1 and has_one_source(fit):
         text = (
             'its gain is far from those of the others, and so is that of another channel. Either that is so, or they '
             'are swapped. A further take with the source elsewhere would decide.'
         )
-        return dict.fromkeys(np.flatnonzero(is_unusual).tolist(), Finding('swapped_channels', text))
+        return dict.fromkeys(np.flatnonzero(swapped).tolist(), Finding('swapped_channels', text))
     text = (
         'its gain is far from those of the others, and even with that gain it does not suit the sources. Check that '
         'it carries its own sensor, at its stated place, and that its gain and timing stay the same while recording.'
     )
     return dict.fromkeys(np.flatnonzero(is_unusual & is_worse).tolist(), Finding('misplaced_channel', text))
+
+
+def _may_be_swapped(is_unusual: Array, levels: Array) -> Array:
+    """Mark the unusual channels (Q). One that is too low may have changed places with one that should hear little."""
+    is_partner = (levels == levels.max()) & (levels > 1) & (levels[is_unusual] < -1).any()
+    return is_unusual | is_partner
 
 
 def _swapped_pairs(

@@ -44,8 +44,6 @@ def contested_scene(
     elif problem.may_name_channels and (not microphones.are_all or max(one.count for one in fit.scenes) > 1):
         # The arrivals have vouched neither for velocity channels nor for a take's weaker sources.
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
-    if not (ruling.doubt or ruling.bad_channels):
-        ruling = microphones.on_a_late_sensor(ruling, guided)
     if problem.may_name_channels and not (ruling.doubt or ruling.bad_channels):
         ruling = replace(ruling, bad_channels=changed_channels(guided))
     return ruling, guided

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, diagonals, power, ratio
 from ..findings import Finding
+from ..fit.alignment import ANOTHER_UNIT
 from ..fit.correction import Correction
 from ..fit.misfit import Misfit
 from ..fit.search_bins import has_bandwidth
@@ -358,23 +359,29 @@ def _no_patterns(correction: Correction) -> Finding | None:
 
 
 def _axes_along_the_array(correction: Correction) -> Finding | None:
-    """On a line or a plane, a wrong scale only turns the sources, and the velocity along it makes up for that."""
-    sensors, levels = correction.fit.bands[0].problem.manifold.sensors, correction.lines[0]
-    is_velocity = sensors.pressure == 0
-    is_along = np.linalg.norm(span(sensors.positions, THIN).T @ sensors.axes, axis=0) > np.sqrt(0.5)
-    groups = [levels[group] for group in (is_along, ~is_velocity, is_velocity & ~is_along)]
-    if correction.fit.is_anchored or not correction.fit.is_broadband or min(map(len, groups)) < 2:
+    """On a line or a plane, a wrong scale only turns the sources, and the velocity along it makes up for that.
+
+    The channels across the array show whether all velocity is off alike, if the sources lie where those hear them.
+    """
+    fit, levels = correction.fit, correction.lines[0]
+    space, sensors = fit.bands[0].space, fit.bands[0].space.manifold.sensors
+    extent, is_velocity = span(sensors.positions, THIN), sensors.pressure == 0
+    is_along = np.linalg.norm(extent.T @ sensors.axes, axis=0) > np.sqrt(0.5)
+    along, pressure, across = (levels[group] for group in (is_along, ~is_velocity, is_velocity & ~is_along))
+    if fit.is_anchored or not fit.is_broadband or extent.shape[1] == 3 or min(len(along), len(pressure)) < 2:
         return None
-    along, *others = groups
-    offset = min((along.mean() - other.mean() for other in others), key=abs)
-    error = np.sqrt(np.mean([group.var(ddof=1) for group in groups]) * (1 / len(along) + 1 / len(others[0])))
-    if abs(offset) < max(_ANOTHER_SCALE, _NO_CHANCE * error):
+    error = np.sqrt(along.var(ddof=1) / len(along) + pressure.var(ddof=1) / len(pressure))
+    offset, limit = along.mean() - pressure.mean(), max(_ANOTHER_SCALE, _NO_CHANCE * error)
+    towards = space.bearings(np.hstack([scene.positions for scene in fit.scenes]))[0].mean(axis=2)
+    heard = np.median(np.linalg.norm(span(sensors.axes, THIN).T @ towards, axis=0))
+    is_alike = heard > np.exp(-limit / 2) and (not len(across) or abs(along.mean() - across.mean()) < limit)
+    if is_alike or not limit < abs(offset) < ANOTHER_UNIT:
         return None
     return Finding(
         'wrong_scale',
-        f'The velocity channels along the array are {DB_PER_NEPER * offset:+.1f} dB off against the rest. Either that '
-        'is so, or the sample rate, the speed of sound or the size of the array is wrong. A take with the source at a '
-        'stated place would decide.',
+        f'The velocity channels along the array are {DB_PER_NEPER * offset:+.1f} dB off against the pressure. Either '
+        'that is so, or the sample rate, the speed of sound or the size of the array is wrong. A take with the source '
+        'at a stated place would decide.',
     )
 
 

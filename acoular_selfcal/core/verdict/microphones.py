@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..findings import Finding, renumbered
+from ..fit.alignment import first_delays, sample_time
 from ..fit.state import Fit
 from ..problem import Problem
 from ..screening.preparation import select
 from . import rivals
-from .arrivals import fitted_arrivals, has_arrivals, measured_arrivals
+from .arrivals import Arrivals, fitted_arrivals, has_arrivals, measured_arrivals
 from .pickup import pickup
 from .ruling import Ruling, named, oversized, rule
 
@@ -22,7 +23,8 @@ class Microphones:
 
     def __init__(self, problem: Problem) -> None:
         sensors = problem.manifold.sensors
-        self.sites, self.channels, self.problem = sensors.sites, np.flatnonzero(sensors.pressure), problem
+        self.sites, self.channels = sensors.sites, np.flatnonzero(sensors.pressure)
+        self.whole = self.problem = problem
         self.are_all = len(self.channels) == sensors.count
         self.are_enough = self.are_all or len(np.unique(self.sites[self.channels])) >= 3
         if self.are_enough and not self.are_all:
@@ -42,37 +44,38 @@ class Microphones:
         """Rule on the arrivals of the source that dominates each take. None if there is none."""
         is_measurable = self.are_enough and has_arrivals(self.problem)
         arrivals = measured_arrivals(self.problem, only_clear=True) if is_measurable else None
-        return self._for_all(rule(self.problem, arrivals)) if arrivals else None
+        return self._ruled(arrivals) if arrivals else None
 
     def on_fitted_arrivals(self, fit: Fit) -> Ruling:
         """Rule on the arrivals that a fit of all channels implies."""
         arrivals = fitted_arrivals(fit) if self.are_enough else None
         if arrivals is None:
             return Ruling()
-        return self._for_all(rule(self.problem, replace(arrivals, times=arrivals.times[:, self.channels])))
+        return self._ruled(replace(arrivals, times=arrivals.times[:, self.channels]))
 
-    def on_a_late_sensor(self, ruling: Ruling, fit: Fit) -> Ruling:
+    def _ruled(self, arrivals: Arrivals) -> Ruling:
         """One source cannot tell a vector sensor that is late in all its channels from one that is out of place."""
-        if self.are_all or ruling.delays is None or sum(scene.count for scene in fit.scenes) > 1:
+        ruling = self._for_all(rule(self.problem, arrivals))
+        if self.are_all or ruling.delays is None or len(arrivals.times) > 1:
             return ruling
-        channels, problem = np.flatnonzero(ruling.delays), fit.bands[0].problem
-        late, velocity = ruling.delays[channels[0]], np.setdiff1d(channels, self.channels)
-        if np.ptp(self.sites[channels]) or not len(velocity):
+        channels = np.flatnonzero(ruling.delays)
+        if np.ptp(self.sites[channels]) or len(channels) < np.sum(self.sites == self.sites[channels[0]]):
             return ruling
-        # The ruling took the delay from all of them, so those that do not have it are early in the fit.
-        if abs(np.median(fit.delays[velocity]) - np.median(fit.delays)) > abs(late) / 2:
-            return ruling
-        (rival,) = rivals.misplacements(problem, channels[:1])
-        rival = rivals.with_size(rival, abs(late), problem.manifold.speed_of_sound, 1)
-        return named(problem, replace(rival, channels=tuple(channels.tolist())))
+        (rival,) = rivals.misplacements(self.whole, channels[:1])
+        rival = rivals.with_size(rival, abs(ruling.delays[channels[0]]), self.whole.manifold.speed_of_sound, 1)
+        return named(self.whole, replace(rival, channels=tuple(channels.tolist())))
 
     def _for_all(self, ruling: Ruling) -> Ruling:
-        """A sensor's velocity channels share the place and the converter of its microphone."""
+        """A sensor's velocity channels share the place of its microphone, and its converter as a rule."""
         if self.are_all:
             return ruling
         shares = self.sites[:, None] == self.sites[self.channels]
+        delays, interval = None, sample_time(self.whole)
+        if ruling.delays is not None:
+            own = np.round(-first_delays(self.whole) / (2 * np.pi * self.whole.frequencies[-1] * interval))
+            delays = shares @ ruling.delays / np.maximum(shares.sum(axis=1), 1) + own * interval
         return Ruling(
-            None if ruling.delays is None else shares @ ruling.delays / np.maximum(shares.sum(axis=1), 1),
+            delays,
             {
                 int(channel): renumbered(finding, self.channels)
                 for own, finding in ruling.bad_channels.items()

@@ -181,6 +181,12 @@ def test_the_setting_and_an_import_decide_whether_it_is_used():
         is_used(scenes.spectra_of(recorded('room 0.35 s')[:3000], RATE, BLOCK), True)
 
 
+def test_a_pure_tone_is_predicted_although_its_sums_are_rounded():
+    frames = (np.exp(0.7j * np.arange(6000)) * np.exp(1j * np.arange(8))[:, None])[None].astype(np.complex64)
+    predictor = fit_predictor([frames], np.eye(8, dtype=np.complex64)[None], 32)
+    assert np.abs(next(predictor.residuals([frames]))).max() < 1e-2
+
+
 def test_memory_does_not_grow_with_the_length(monkeypatch):
     # With threads, the peak depends on which of their batches happen to overlap.
     monkeypatch.setattr('numba.config.NUMBA_NUM_THREADS', 1)
@@ -194,7 +200,7 @@ def test_memory_does_not_grow_with_the_length(monkeypatch):
         finally:
             tracemalloc.stop()
 
-    short, long = peak(1), peak(6)
+    short, long = peak(2), peak(7)
     # Holding the five further repeats, in single precision, would take ten times this.
     assert long - short < recorded('room 0.35 s').nbytes / 4
 
