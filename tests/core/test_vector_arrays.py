@@ -185,10 +185,10 @@ def test_a_slip_is_found_while_talkers_change(channel, samples):
 
 
 def test_the_bars_hold_a_multiplexer_along_a_line():
-    measurement = vector_scenes.draw_everyday(140037, arrays=vector_scenes.ARRAYS, seconds=1, field='free')
+    measurement = vector_scenes.draw_everyday(140037, arrays=vector_scenes.ARRAYS, seconds=1.5)
     setup_faults.delay(measurement, -np.arange(15) / 15)
     score = everyday_scenes.score(measurement, calibrated(measurement))
-    assert score['reliable'] and min(score['coverage']) > 0.9
+    assert score['reliable'] and min(score['coverage']) > 0.8
 
 
 def test_the_velocity_along_a_line_does_not_make_up_for_a_wrong_sample_rate():

@@ -13,14 +13,14 @@ from .caution import axis_errors, errors, line_covariance, on_the_grid, restrain
 from .joint import JointModel
 from .layout import Evidence
 from .paths import measure_paths
-from .patterns import beyond_patterns, curve_flaws, departure_of
+from .patterns import beyond_patterns, curve_flaws
 from .pooling import UNKNOWN, Pooled, pool
 from .readings import Readings, read_gains
 from .rebinning import in_bins
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
 from .trend import Trend
-from .unknowns import FLAW, SENSOR
+from .unknowns import SENSOR
 
 #: In nepers and radians: about 0.2 dB and 1°.
 NOTEWORTHY = 0.02
@@ -28,8 +28,6 @@ NOTEWORTHY = 0.02
 _GUIDE_ROUNDS, _FULL_ROUNDS = 6, 3
 #: A step is linear enough to be the last if it changes the gains by less than this, RMS, in nepers and radians.
 _LINEAR = 0.03
-#: A step has overshot where it leaves so many times the misfit, which no sampling error does.
-_OVERSHOT = 5.0
 #: Flaws that are smooth over frequency show in no scatter. As for the lines, there is a path's and a channel's, each
 #: taken to be as large as those that do.
 _SMOOTH_FLAWS = 2
@@ -59,10 +57,6 @@ class Correction:
     slowness_std: float
     #: The standard errors (Q) of the angles by which the velocity axes are turned, or None if they are held.
     axis_std: Array | None
-    #: The spread of the paths' flaws at the middle of the band, in nepers and in radians.
-    disagreement: Array
-    #: By how much the patterns of vector sensors depart from the ideal, RMS in units of the pressure, or 0.
-    departure: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
@@ -147,10 +141,6 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         displacement_std if model.refines_positions else None,
         slowness_std,
         axis_errors(model, posterior) if model.refines_axes else None,
-        disagreement=np.hypot(
-            *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
-        ),
-        departure=departure_of(fit, posterior.logs),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
@@ -170,22 +160,15 @@ def _pooled_step(
 ) -> tuple[list[Pooled], Array, Fit, Array]:
     """Pool the (2, F, Q) values. Return that, its lines, the fit at those gains, and its misfit (T, F).
 
-    A scoring step overshoots where a bin hardly determines the gains. Bins that it leaves far worse keep their values.
     Where patterns add `flaws` (Q), only the joint model can tell them from the lines, so it moves those.
     """
     frequencies, shapes = fit.bands[0].problem.frequencies, line_shapes(fit.ramp)
-    for _ in range(2):
-        pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
-        level, phase = (one.basis @ one.lines for one in pooled)
-        lines = fitted_lines(np.where(flaws > 0, fit.logs, level + 1j * phase), fit.ramp)
-        level, phase = (beyond_patterns(one.curves, flaws)[0] for one in pooled)
-        logs = shapes @ lines + level + 1j * phase
-        moved = replace(fit, logs=logs, fields=readings.fields, unsettled=1)
-        fields, misfit = _settled_fields(moved)
-        overshot = misfit.max(axis=0) > _OVERSHOT * readings.misfit.max(axis=0).clip(1)
-        if not (fit.is_broadband and overshot.any()):
-            break
-        values = np.where(overshot[:, None], [fit.logs.real, fit.logs.imag], values)
+    pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
+    level, phase = (one.basis @ one.lines for one in pooled)
+    lines = fitted_lines(np.where(flaws > 0, fit.logs, level + 1j * phase), fit.ramp)
+    level, phase = (beyond_patterns(one.curves, flaws)[0] for one in pooled)
+    moved = replace(fit, logs=shapes @ lines + level + 1j * phase, fields=readings.fields, unsettled=1)
+    fields, misfit = _settled_fields(moved)
     return pooled, lines, replace(moved, fields=fields), misfit
 
 

@@ -63,5 +63,5 @@ def in_guide_bins(fit: Fit) -> Fit:
     bins = np.unique(
         (np.linspace(0, 1, guides + 1)[1:] ** (_UPWARDS if guides < count / 2 else 1) * count - 0.5).astype(int)
     )
-    scatter = _IN_A_BAND if fit.is_flawed() else float(np.clip(scatter, _IN_A_BAND, FREE))
+    scatter = float(np.clip(scatter, _IN_A_BAND, FREE))
     return refine(with_tapers(replace(in_bins(fit, bins), scatter=scatter)), *BRIEFLY)

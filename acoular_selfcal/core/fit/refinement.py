@@ -22,8 +22,8 @@ _NEAR = 2.0
 #: The longest step in any log gain, and in a source's coordinates.
 LONGEST_GAIN_STEP, _LONGEST_MOVE = 1.0, 0.3
 #: The most iterations, and the gain in log-likelihood that ends them: after a small change of the model, after a new
-#: source, the same where nobody knows what a log-likelihood is worth, and for a final answer from a few bins.
-BRIEFLY, FULLY, FINELY, EXACTLY = (3, 2.0), (8, 2.0), (8, 0.01), (30, 0.02)
+#: source, and for a final answer from a few bins.
+BRIEFLY, FULLY, EXACTLY = (3, 2.0), (8, 2.0), (30, 0.02)
 #: Points that stand for an extended source can creep on for ever, to no effect on the gains. They stop at this gain in
 #: log-likelihood for each entry of the matrices.
 _CREEPING = 0.003

@@ -6,16 +6,15 @@ import numpy as np
 
 from ..arrays import Array, diagonals
 from ..likelihood.assessment import degrees_of_freedom
-from ..likelihood.scene import COMPACT, Scene
+from ..likelihood.scene import COMPACT
 from ..model.leakage import autocorrelation
 from .alignment import align
 from .correction import is_far_off, settle_geometry
-from .refinement import BRIEFLY, FINELY, FULLY, refine
+from .refinement import BRIEFLY, FULLY, refine
 from .scan import Scanner
-from .search_bins import BROADBAND, at_lines, has_bandwidth
+from .search_bins import at_lines, has_bandwidth
 from .selection import (
     are_correlated,
-    cancel_each_other,
     improvement,
     keeping,
     needed,
@@ -44,10 +43,6 @@ _ROOM_PATTERNS = 40
 _INDEPENDENT, _CORRELATED = 0.75, 0.4
 #: The most sources that are placed before any gain has moved.
 _FIRST_SOURCES = 6
-#: The search starts again if the alignment changes the phases so much that they agree by less than this: about 45°.
-_STILL_ALIGNED = 0.75
-#: Free noise is kept if it makes the bins worth so many times as much.
-_UNTIED = 10
 #: Moved microphones must explain this share of what sampling leaves, and a diffuse field this share.
 _OF_GEOMETRY, _OF_DIFFUSE = 0.1, 0.02
 #: In log-likelihood, beside one for each parameter and bin: the price of a window, and of any other feature. Chance
@@ -88,28 +83,23 @@ class Search:
 
     def run(self, start: Fit, known_first: bool = False) -> Fit:
         """Return the best scene that the start leads to. `known_first` fits the gains to known sources first."""
-        broadband = len(self.problem.frequencies) >= BROADBAND
         self._limit = self.problem.work.done + _SEARCH_WORK * self._share
         suggested = known_first or any(scene.count > scene.num_known for scene in start.scenes)
         fit = refine(start, *BRIEFLY) if suggested else self._first_sources(start)
         if not any(scene.count for scene in fit.scenes):
             return fit
-        return self._from_first_sources(self._aligned(start, fit, may_restart=not known_first) if broadband else fit)
+        return self._from_first_sources(at_lines(fit.changed(unsettled=2), align(fit)) if start.is_broadband else fit)
 
     def _from_first_sources(self, fit: Fit) -> Fit:
-        broadband = fit.is_broadband
-        if broadband and not fit.bands[0].small and any(_is_spread(scene) for scene in with_tapers(fit).scenes):
-            # The parts into which the window spreads a source hide a tilt of the levels from large arrays' steps.
-            fit = refine(fit.changed(scatter=STIFF), *BRIEFLY)
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
         best = self._completed(fit, may_correlate=True)
-        if broadband and any(scene.correlated for scene in best.scenes):
+        if fit.is_broadband and any(scene.correlated for scene in best.scenes):
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)
             extra = sum(scene.count**2 for scene in best.scenes) - sum(scene.count for scene in rival.scenes)
-            if cancel_each_other(best) or improvement(best, rival) < len(fit.ramp) * max(extra, _OF_A_PAIR):
+            if improvement(best, rival) < len(fit.ramp) * max(extra, _OF_A_PAIR):
                 best = rival
-        return self._counted(self._sparest(self._untied(best)))
+        return self._counted(self._sparest(best))
 
     def _refine(self, fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
         return refine(fit, iterations if self.problem.work.done < self._limit else 1, tolerance)
@@ -130,32 +120,12 @@ class Search:
                 fit = trial if improvement(fit, trial) < self._threshold() else fit
         return fit
 
-    def _untied(self, fit: Fit) -> Fit:
-        """Free the noise again if tying it was all that kept the model from fitting, as with nearly exact data."""
-        if fit.is_consistent() or not any(band.tied_noise for band in fit.bands):
-            return fit
-        bands = tuple(replace(band, tied_noise=False) for band in fit.bands)
-        trial = self._refine(fit.changed(bands=bands, scatter=FREE, unsettled=3), *BRIEFLY)
-        if np.median(trial.weights) < _UNTIED * np.median(fit.weights):
-            return fit
-        return self._plainest(self._pruned(self._refine(trial, *FULLY)))
-
-    def _aligned(self, start: Fit, fit: Fit, may_restart: bool) -> Fit:
-        """Take out large delays and phases. Sources that were found in spite of them are looked for again."""
-        for _ in range(3):
-            shifted = at_lines(fit.changed(unsettled=2), align(fit))
-            likeness = np.abs(np.exp(1j * (shifted.logs - fit.logs).imag).mean(axis=1)).mean()
-            if likeness >= _STILL_ALIGNED or not may_restart:
-                return shifted
-            fit = self._first_sources(at_lines(start, shifted.lines))
-        return fit
-
     def _completed(self, fit: Fit, may_correlate: bool) -> Fit:
         fit = self._grow(fit, _MOST_ROUNDS, may_correlate)
         if fit.scatter != STIFF or (fit.is_flawed() and any(scene.count >= _MOST_SOURCES for scene in fit.scenes)):
             return fit
         # Free gains are worth having only if they explain the misfit. In a room they would soak it up.
-        free = self._refine(fit.changed(scatter=FREE), *(BRIEFLY if fit.is_flawed() else FULLY))
+        free = self._refine(fit.changed(scatter=FREE), *FULLY)
         if free.is_flawed() and improvement(free, fit) < total_freedom(fit):
             return fit
         return self._grow(self._with_geometry(free), 2, may_correlate)
@@ -187,12 +157,10 @@ class Search:
             if not patient:
                 best = fit = self._enriched(fit)
             count = max(scene.count for scene in fit.scenes)
-            unsure = patient and self.problem.takes[0].snapshots_estimated and count >= fit.logs.shape[1] // 2
             batch = 2 if patient else max(count * (2 if fit.logs.shape[1] > _MOST_SOURCES else 1), 2)
-            trial = self._extended(fit, batch, 0 if unsure else self._threshold())
+            trial = self._extended(fit, batch, self._threshold())
             if trial is not None:
-                trial = self._refine(with_tapers(trial), *(FINELY if unsure else FULLY))
-                trial = trial if unsure else self._pruned(trial)
+                trial = self._pruned(self._refine(with_tapers(trial), *FULLY))
             # The gaps between too few sources look like correlation, so it has to beat more sources.
             mixed = self._correlated(fit) if may_correlate and not patient else None
             if mixed and (trial is None or improvement(mixed, trial) > 0):
@@ -204,7 +172,7 @@ class Search:
             added = sum(new.count - old.count for new, old in zip(fit.scenes, best.scenes, strict=True))
             if improvement(fit, best) >= self._threshold() * max(added / 2, 1):
                 best = fit
-            elif not patient or (fit.is_consistent() and not unsure) or added <= 0:
+            elif not patient or fit.is_consistent() or added <= 0:
                 break
         if patient:
             best = self._enriched(best)
@@ -240,9 +208,6 @@ class Search:
         scenes, fields = [], []
         for index, (scene, assessment) in enumerate(zip(fit.scenes, fit.assessments, strict=True)):
             allowed = self.most if limit is None else limit
-            if scene.diffuse:
-                # Further sources would only chase single reflections.
-                allowed = min(allowed, max(fit.logs.shape[1] // 2, 3, self.problem.num_sources or 0))
             room = (self.most_correlated if scene.correlated else allowed) - scene.count
             faint = self._faintest(fit, index) * (limit is None) / _HIDDEN
             found = self.scanner.propose(fit, index, min(most, room or most, allowed - scene.count), threshold, faint)
@@ -329,7 +294,3 @@ class Search:
         while trial := self._extended(fit, 1, -1.0, wanted):
             fit = refine(with_tapers(trial), *FULLY)
         return fit
-
-
-def _is_spread(scene: Scene) -> bool:
-    return scene.tapers is not None and len(scene.tapers) > 1

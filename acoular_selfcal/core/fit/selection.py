@@ -14,8 +14,6 @@ from .state import FEW_CHANNELS, Fit, with_tapers
 HEARD = 0.03
 #: One source dominates a take if it explains this share of it.
 DOMINANT = 0.8
-#: A source and its echo add up to about the sum of their powers in most bins, and not to this many times less.
-_CANCELLING = 3.0
 #: The noise is tied beside more sources than this, and than one for so many channels.
 _MANY_SOURCES, _CHANNELS_PER_POINT = 5, 5
 #: But not if, in the quieter bins, one channel has so many times the usual noise and over this share of its power.
@@ -93,19 +91,6 @@ def heard_sources(fit: Fit, index: int) -> Array:
 def has_one_source(fit: Fit) -> bool:
     """Whether there is a single take, and in it a single source beside what may be its reflections."""
     return len(fit.scenes) == 1 and bool(power_shares(fit, 0).max() > DOMINANT)
-
-
-def cancel_each_other(fit: Fit) -> bool:
-    """Whether the sources of some take are in most bins far louder each alone than all together.
-
-    Such a cluster forms a multipole, which can mimic any smooth field and any smooth error of the gains.
-    """
-    for index in (index for index, scene in enumerate(fit.scenes) if scene.correlated):
-        model = _model(fit, index)
-        alone = (diagonals(model.field.powers) * power(model.steering).sum(axis=1)).sum(axis=1)
-        if np.median(alone / fit.bands[index].levels.sum(axis=1)) > _CANCELLING:
-            return True
-    return False
 
 
 def needed(fit: Fit, index: int, threshold: float, most: float = np.inf) -> Array:

@@ -14,7 +14,7 @@ from .mirror import unmirrored
 from .misfit import misfit_of
 from .rebinning import in_guide_bins
 from .search import Search
-from .search_bins import BROADBAND, empty_fit
+from .search_bins import empty_fit
 from .selection import HEARD, improvement
 from .state import FEW_CHANNELS, Fit
 
@@ -110,14 +110,9 @@ def _needs_less_correction(trial: Fit, fit: Fit) -> bool:
 
 
 def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
-    problem, size = fit.bands[0].problem, fit.logs.shape[1]
-    counts = [scene.count for scene in fit.scenes]
-    if size > FEW_CHANNELS or not any(counts):
+    if fit.logs.shape[1] > FEW_CHANNELS or not any(scene.count for scene in fit.scenes) or fit.is_consistent():
         return False
-    if len(problem.frequencies) >= BROADBAND:
-        return not fit.is_consistent() and (not share or misfit_of(fit).typical > share)
-    # Enough sources can mimic wrong phases, so a crowded scene is suspect even if it fits.
-    return not fit.is_consistent() or (problem.num_sources is None and max(counts) > size / 2)
+    return not (fit.is_broadband and share) or misfit_of(fit).typical > share
 
 
 def _is_better(trial: Fit, fit: Fit) -> bool:

@@ -165,7 +165,7 @@ class Fit:
 
     def are_distinct(self, points: Array) -> Array:
         """Mark the first of each set of (3, N) points that the array hears in one place, or in its mirror image."""
-        return ~np.tril(self._apart(points) < _ONE_PLACE, -1).any(axis=1)
+        return np.tril(self._apart(points) < _ONE_PLACE, -1).sum(axis=1) == 0
 
     def are_new(self, index: int, points: Array) -> Array:
         """Mark the (3, K) points that do not just repeat one of a take's sources, as seen in a band by microphones."""
@@ -174,7 +174,7 @@ class Fit:
             return np.ones(points.shape[1], bool)
         width = 2 * np.pi * self.bands[0].problem.frequencies[-1] * space.radius / space.manifold.speed_of_sound
         apart = self._apart(np.hstack([scene.positions, points]))[scene.count :, : scene.count]
-        return (apart > min(_ONE_PLACE, _ONE_DIRECTION * width)).all(axis=1)
+        return apart.min(axis=1, initial=np.inf) > min(_ONE_PLACE, _ONE_DIRECTION * width)
 
     def _apart(self, points: Array) -> Array:
         """Return by how many radians RMS the arrivals of (3, N) points differ at the top of the band, (N, N)."""

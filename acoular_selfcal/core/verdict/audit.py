@@ -58,12 +58,10 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     # A wrong channel spoils its part of every other row too.
     mismatch, match = _compare(fit, everyone, everyone, trusted)
     typical, sensors = float(np.median(mismatch[trusted])), problem.manifold.sensors
-    # A converter's delay leaves no mismatch, so one that does is a wrong place. Velocity channels share their place.
+    # A converter's delay leaves no mismatch, so one that does is a wrong place.
     is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * typical))
-    # More strange channels in one place than a swap makes say the same.
-    is_moved = np.isin(sensors.sites, sensors.sites[is_moved]) | (
-        np.bincount(sensors.sites, strange)[sensors.sites] > 2
-    )
+    # So it is for a vector sensor with more strange channels than a swap makes.
+    is_moved |= np.bincount(sensors.sites, strange)[sensors.sites] > 2
     lost = is_moved | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
     named |= {

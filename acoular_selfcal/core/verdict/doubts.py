@@ -1,6 +1,7 @@
 """What a recording must show before its correction is applied, whichever set-up won."""
 
 import numpy as np
+from scipy.special import fdtri
 
 from ..arrays import DB_PER_NEPER, diagonals, power, ratio
 from ..findings import Finding
@@ -9,11 +10,10 @@ from ..fit.correction import Correction
 from ..fit.misfit import Misfit
 from ..fit.search_bins import has_bandwidth
 from ..fit.selection import HEARD, bin_shares, heard_sources
-from ..fit.state import FLAWED, FREE, Fit
-from ..fit.trend import shows_trends, without_tilt
+from ..fit.state import FREE, Fit
+from ..fit.trend import without_tilt
 from ..likelihood.lines import fitted_lines, line_powers, line_shapes
 from ..likelihood.scene import Scene
-from ..model import priors
 from ..model.bound import THIN, span
 from ..problem import Problem
 from .body import body_among
@@ -26,16 +26,14 @@ _POOR_FIT_IN_A_ROOM, _POOR_FIT = 0.5, 0.3
 _FAR_OFF = 0.1
 #: A tilt of the delays that is this many times all else in them, and as large as this flow's, is not the sensors'.
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
+#: The share of the sound arrays whose delays may look like that.
+_FALSE_FLOW = 1e-3
 #: In nepers and radians, about 0.2 dB and 1.5°: a correction this small does no harm.
 _HARMLESS = 0.025
 #: Fewer sources than this are an ordinary scene on any array that has more channels.
 _FEWEST_IN_A_CROWD = 4
 #: In radians. A free source this near to a stated one is that source, as well as it can be aimed by eye.
 _AIMED = np.radians(10)
-#: A tone does not fit if it leaves so many times what sampling does.
-_UNFIT = 10
-#: In nepers and radians at mid-band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
-_DISPUTED = 0.16
 #: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
 #: confirmed at so many standard errors.
 _UNUSUAL, _CONFIRMED = 6e-6, 3.0
@@ -69,13 +67,12 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
     if poor and is_tonal(problem):
         return _tone_doubt(problem, f'{100 * misfit.typical:.0f} % of its cross-spectra stay unexplained')
     return (
-        _may_be_noise(fit)
-        or (Microphones(problem).pickup(is_flawed=True) if fit.is_flawed() else None)
+        (Microphones(problem).pickup(is_flawed=True) if fit.is_flawed() else None)
         or _too_few_averages(fit)
         or _mostly_diffuse(fit)
         or (poor and (body_among(notes) or poor))
         or _unheard_stated_source(fit)
-        or _crowded(fit, fit.is_flawed())
+        or _crowded(fit)
         or _unconfirmed_phases(fit)
     )
 
@@ -83,20 +80,13 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
 def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
     """Return why the correction that follows from the fit is in doubt, if so."""
     doubt = (
-        _tones(fit, correction)
-        or _within_a_body(correction, notes)
-        or fitted_pickup(correction.fit)
-        # A crowd can suit the few bins of its search, and show its misfit only in all.
-        or _crowded(fit, bool(np.median(correction.readings.misfit) > FLAWED))
-        or _too_small(fit)
+        _tones(fit, correction) or _within_a_body(correction, notes) or fitted_pickup(correction.fit) or _too_small(fit)
     )
     if doubt:
         return doubt
     doubt = (
         _flow(correction.fit)
         or _misplacement(correction.fit)
-        or _disagreement(correction)
-        or _no_patterns(correction)
         or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
     )
@@ -104,7 +94,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     return doubt and (body_among(notes) or doubt)
 
 
-def _may_be_noise(fit: Fit) -> Finding | None:
+def may_be_noise(fit: Fit) -> Finding | None:
     """In a few bins of a small array, enough sources mimic the chance coherence of an unknown number of averages."""
     band, size = fit.bands[0], fit.logs.shape[1]
     guessed = all(take.snapshots_estimated for take in band.problem.takes) and not fit.is_broadband
@@ -157,10 +147,10 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
     return None
 
 
-def _crowded(fit: Fit, is_flawed: bool) -> Finding | None:
+def _crowded(fit: Fit) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    if not is_flawed or fit.bands[0].problem.manifold.sensors.has_velocity:
+    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
     count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
     if count < _too_many(fit, fit.scenes[index]):
@@ -207,12 +197,6 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * min(size / 2, FREE) ** 2
-    # Several sources can be placed so that most tones agree, so then each tone must fit.
-    is_confirmed &= all(
-        scene.count < 2 or one.misfit.max() < _UNFIT for scene, one in zip(fit.scenes, fit.assessments, strict=True)
-    )
-    if _disagreement(correction):
-        return _tone_doubt(problem, 'its sources disagree on the channels')
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
@@ -322,39 +306,16 @@ def _flow(fit: Fit) -> Finding | None:
     wavenumber = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound
     gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, THIN)[0]
     mach = np.linalg.norm(gradient) / wavenumber
-    # In a few channels, chance can make ordinary delays a tilt.
-    least = 0 if shows_trends(sensors) else 2 * _UNUSUAL * wavenumber * problem.manifold.speed_of_sound
-    if common.std() < max(_ALL_TILT * rest, least) or mach < _LEAST_MACH:
+    # In a few channels, chance makes ordinary delays mostly a tilt: the ratio of the two parts is Fisher's F.
+    axes = span(sensors.positions, THIN).shape[1]
+    spare = max(sensors.count - 1 - axes, 1)
+    by_chance = np.sqrt(fdtri(axes, spare, 1 - _FALSE_FLOW) * axes / spare)
+    if common.std() < max(_ALL_TILT, by_chance) * rest or mach < _LEAST_MACH:
         return None
     return Finding(
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
         'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
-    )
-
-
-def _disagreement(correction: Correction) -> Finding | None:
-    """Return a doubt if the sources ask for such different gains that the model of small flaws no longer holds."""
-    level, phase = correction.disagreement
-    if max(level, phase) < _DISPUTED or sum(scene.count for scene in correction.fit.scenes) < 2:
-        return None
-    return Finding(
-        'sources_disagree',
-        f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. '
-        'Either the geometry is wrong, or a part of the signal is no sound, or the delays changed during the '
-        'recording. A few takes of one loudspeaker, playing loud and steady noise, would decide.',
-    )
-
-
-def _no_patterns(correction: Correction) -> Finding | None:
-    """Return a doubt if the channels of vector sensors hear the sources as no pressure or velocity channel does."""
-    if correction.departure < priors.WORST_PATTERN:
-        return None
-    return Finding(
-        'wrong_patterns',
-        f'The channels miss their patterns by {100 * correction.departure:.0f} % of the pressure. Either their order, '
-        'their axes or the Ambisonics convention is not as stated, or a part of the signal is no sound. Takes of one '
-        'loudspeaker on the x, y and z axes would decide.',
     )
 
 

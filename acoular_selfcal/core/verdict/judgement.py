@@ -30,7 +30,7 @@ def without_a_scene(problem: Problem, ruling: Ruling) -> Estimate:
 def refusal(problem: Problem, ruling: Ruling, fit: Fit) -> Estimate | None:
     """Return the answer that corrects nothing, if the scene is no basis for a correction."""
     misfit = misfit_of(fit)
-    doubt = ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes)
+    doubt = doubts.may_be_noise(fit) or ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes)
     return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel)) if doubt else None
 
 

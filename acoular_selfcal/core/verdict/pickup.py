@@ -48,6 +48,8 @@ class _Common(NamedTuple):
     share: float
     scatter: float
     is_exact: bool
+    #: What phases it has, as parts of a vector whose length is their RMS in radians.
+    phases: Array
 
 
 def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
@@ -56,7 +58,7 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
         return None
     found = [common for take in problem.takes if (common := _common_signal(take))]
     # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
-    is_certain = _is_solid(problem.manifold.sensors) or sum(one.share < _ALONE for one in found) > 1
+    is_certain = _is_solid(problem.manifold.sensors) or _outlasts_other_sound(found)
     is_stated = any(take.known_sources.size for take in problem.takes)
     for common in found:
         if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
@@ -67,6 +69,15 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
                 f'differ by {DB_PER_NEPER * common.scatter:.1f} dB RMS. That is electrical pick-up{other}. {_REMEDY}',
             )
     return None
+
+
+def _outlasts_other_sound(found: list[_Common]) -> bool:
+    """Whether several takes hold the common signal beside other sound: as power, or as phases of their own."""
+    if len(found) < 2:
+        return False
+    phases = np.array([one.phases for one in found])
+    is_moving = phases.var(axis=0, ddof=1).sum() > max(np.sum(phases.mean(axis=0) ** 2), _EXACT**2)
+    return sum(one.share < _ALONE for one in found) > 1 or bool(is_moving and len(found) > 2)
 
 
 def simultaneous(problem: Problem, arrivals: Arrivals) -> Finding | None:
@@ -134,10 +145,10 @@ def _common_signal(take: Take) -> _Common | None:
     departure = power(means - scales[:, None, None] * common).sum() / np.sum(scales**2) / norm
     if scales.min() < _IN_EVERY_STRETCH or departure > _IN_PHASE**2 / min(share, 0.5):
         return None
-    phase = np.sqrt(np.sum(means.imag.mean(axis=0) ** 2) / norm)
+    phases = means.imag.mean(axis=0).ravel() / np.sqrt(norm)
     # The part of the phases that changes from bin to bin is other sound, which never quite averages out.
     leak = min(np.sqrt(csm.imag.var(axis=0).sum() / norm), _LEAK)
-    return _Common(share, float(np.log(strengths).std()), bool(phase < _EXACT + leak))
+    return _Common(share, float(np.log(strengths).std()), bool(np.linalg.norm(phases) < _EXACT + leak), phases)
 
 
 def _strengths(hollow: Array) -> Array:

@@ -23,7 +23,7 @@ from . import rivals
 from .arrivals import Arrivals, has_arrivals, has_delays, measured_arrivals
 from .audit import misplaced_channels
 from .doubts import is_tonal, poor_fit
-from .evidence import MISPLACED, usual_delay
+from .evidence import usual_delay
 from .microphones import Microphones
 from .pickup import simultaneous
 from .rivals import STATED, Rival
@@ -107,8 +107,6 @@ def _refits(fit: Fit, misfit: Misfit, search: Search, strongest: Arrivals | None
     problem, size = fit.bands[0].problem, fit.logs.shape[1]
     refits = {STATED: _Refit(fit, misfit, _cost(fit, misfit, size))}
     shortlist = _shortlist(problem, strongest, search.scanner)[:_MOST_REFITS]
-    if shortlist and not any(rival.drops for rival in shortlist):
-        shortlist += _odd_channel(fit, misfit)
     for number, rival in enumerate(one for one in shortlist if not one.drops or _has_spare_channels(fit)):
         if number and not search.may_go_on:
             break
@@ -163,16 +161,6 @@ def _has_found(fit: Fit, delays: Array) -> bool:
 
 def _has_spare_channels(fit: Fit) -> bool:
     return fit.is_broadband and fit.logs.shape[1] >= max(scene.count for scene in fit.scenes) + _SPARE_CHANNELS
-
-
-def _odd_channel(fit: Fit, misfit: Misfit) -> list[Rival]:
-    """Return the misplacement of the channel that fits worst."""
-    problem, worst = fit.bands[0].problem, np.argmax(misfit.per_channel[1], keepdims=True)
-    (rival,) = rivals.misplacements(problem, worst)
-    # Its delay is the part of the error that all sources share, and so the least that it can be.
-    late = abs(fit.delays[worst[0]] - np.median(fit.delays))
-    is_sized = late > MISPLACED * usual_delay(problem)
-    return [rivals.with_size(rival, late, problem.manifold.speed_of_sound, 2) if is_sized else rival]
 
 
 def changed(problem: Problem, rival: Rival) -> Problem:

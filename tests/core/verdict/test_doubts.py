@@ -1,0 +1,79 @@
+"""Recordings that no rival explains, and whose correction would be wrong all the same."""
+
+import acoular as ac
+
+import everyday_scenes
+import numpy as np
+import pytest
+import scenes
+import setup_faults
+import vector_scenes
+from troubles import quietly
+
+import acoular_selfcal as sc
+
+PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'matched', 'misplaced': 0, 'grid': 'directions'}
+
+
+def first_reason(calibration):
+    assert not calibration.reliable and (np.angle(calibration.gains) == 0).all()
+    return next(finding.code for finding in calibration.findings if finding.kind == 'reason')
+
+
+def takes_of(array, count=4, **changes):
+    drawn = everyday_scenes.draw(1, **PLAIN | {'array': array, 'sources': 'six takes'} | changes)
+    drawn.takes = [take[: drawn.rate] for take in drawn.takes[:count]]
+    return drawn
+
+
+def imported(mics, sources, frequencies, rng, averages=1000, noise=0.1):
+    distances = np.linalg.norm(mics[..., None] - sources[:, None], axis=0)
+    waves = np.exp(-2j * np.pi / scenes.C * np.multiply.outer(frequencies, distances))
+    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + noise * np.eye(mics.shape[1]), averages, rng)
+    return ac.PowerSpectraImport(csm=csm, frequencies=np.array(frequencies))
+
+
+def test_takes_that_disagree_on_the_gains():
+    drawn, rng = takes_of('uma16'), np.random.default_rng(0)
+    gains = np.exp(0.25 * rng.normal(size=(4, 16, 2)) @ [1, 1j])
+    drawn.takes = [np.fft.irfft(np.fft.rfft(x, axis=0) * g, axis=0) for x, g in zip(drawn.takes, gains, strict=True)]
+    assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'nothing_learned'
+
+
+def test_a_few_microphones_within_a_wavelength():
+    mics, rng = everyday_scenes.ring(6, 0.03), np.random.default_rng(0)
+    spectra = imported(mics, np.array([[1, -0.3], [0.2, 1], [0, 0]]), np.linspace(300, 1500, 16), rng)
+    steer = sc.PlaneWaveSteeringVector(grid=sc.DirectionGrid(azimuth=np.arange(360.0)), mics=ac.MicGeom(pos_total=mics))
+    assert first_reason(quietly(spectra, steer, num_snapshots=1000)) == 'array_too_small'
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_noise_of_few_and_unknown_averages(seed):
+    mics = scenes.spiral(8, 0.5)
+    spectra = imported(mics, np.zeros((3, 0)), [3000.0], np.random.default_rng(seed), averages=50)
+    assert first_reason(quietly(spectra, scenes.steering_for(mics, 15))) == 'no_sound'
+
+
+def test_one_bin_that_asks_for_large_phases_and_still_does_not_fit():
+    mics, rng = scenes.spiral(36, 0.8), np.random.default_rng(0)
+    spectra = imported(mics + 0.015 * rng.normal(size=mics.shape), scenes.three_sources(mics, rng, 2), [4000.0], rng)
+    assert first_reason(quietly(spectra, scenes.steering_for(mics, 21), num_snapshots=1000)) == 'unconfirmed_phases'
+
+
+def test_a_stated_source_that_is_not_heard():
+    drawn = vector_scenes.draw(1, array='line5', sources='three', seconds=1, pattern=0.08)
+    calibration = quietly(drawn.spectra(256), drawn.steer(), known_sources=-drawn.sources[:, :1] * [[1], [1], [0]])
+    assert first_reason(calibration) == 'stated_directions'
+
+
+def test_pick_up_that_drowns_a_moved_loudspeaker():
+    drawn, rng = takes_of('planar', sound='bursts'), np.random.default_rng(0)
+    strengths = rng.uniform(0.5, 1.5, drawn.stated.shape[1])
+    drawn.takes = [take + take.std() * rng.normal(size=(len(take), 1)) * strengths for take in drawn.takes]
+    assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'electrical_pickup'
+
+
+def test_a_flow_that_is_not_stated_while_sources_play_at_once():
+    drawn = everyday_scenes.draw(1, **PLAIN | {'array': 'planar', 'sources': 'three', 'grid': 'points'})
+    setup_faults.delay(drawn, 0.1 * drawn.stated[0] / scenes.C * drawn.rate)
+    assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'flow'
