@@ -20,7 +20,7 @@ from .rebinning import in_bins
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
 from .trend import Trend
-from .unknowns import SENSOR
+from .unknowns import FLAW, SENSOR
 
 #: In nepers and radians: about 0.2 dB and 1°.
 NOTEWORTHY = 0.02
@@ -57,6 +57,8 @@ class Correction:
     slowness_std: float
     #: The standard errors (Q) of the angles by which the velocity axes are turned, or None if they are held.
     axis_std: Array | None
+    #: The spread of the paths' flaws at the middle of the band, in nepers and in radians.
+    disagreement: Array
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
@@ -141,6 +143,9 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         displacement_std if model.refines_positions else None,
         slowness_std,
         axis_errors(model, posterior) if model.refines_axes else None,
+        disagreement=np.hypot(
+            *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
+        ),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,

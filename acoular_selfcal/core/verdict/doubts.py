@@ -34,6 +34,8 @@ _HARMLESS = 0.025
 _FEWEST_IN_A_CROWD = 4
 #: In radians. A free source this near to a stated one is that source, as well as it can be aimed by eye.
 _AIMED = np.radians(10)
+#: In nepers and radians at mid-band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
+_DISPUTED = 0.16
 #: In seconds RMS: delays are unusual from 2 mm of path on for matched sensors, and from twice that for any. They are
 #: confirmed at so many standard errors.
 _UNUSUAL, _CONFIRMED = 6e-6, 3.0
@@ -46,6 +48,8 @@ _BEYOND_A_BODY = 1.5
 _MIMICS_NOISE, _OF_NOISE, _EXACT = 12, 0.03, 0.01
 #: The sound is tonal if the power is off the centre in more than this share of its bins.
 _OFF_CENTRE = 0.6
+#: The bins in a window's main lobe, which tones that are close together fill.
+_BINS_OF_A_TONE = 3
 #: In bin widths: bins that are further apart hold different tones. Tones within this ratio share their reflections.
 _OTHER_TONE, _NEIGHBOURS = 2.5, 1.5
 #: The circular variance of phases that scatter by 40° RMS.
@@ -87,6 +91,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     doubt = (
         _flow(correction.fit)
         or _misplacement(correction.fit)
+        or _disagreement(correction)
         or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
     )
@@ -179,6 +184,8 @@ def is_tonal(problem: Problem) -> bool:
     """Whether the sound is known to consist of single lines of the spectrum."""
     if problem.bin_width is None:
         return False
+    if 1 < _count_tones(problem) >= len(problem.frequencies) / _BINS_OF_A_TONE:
+        return True
     # Only a tone, or a slope as steep as its flank, moves the power off the centre of its bin.
     moved = [take.centroids != problem.frequencies for take in problem.takes if take.centroids is not None]
     return not has_bandwidth(problem) or bool(np.mean(np.any(moved, axis=0)) > _OFF_CENTRE)
@@ -197,6 +204,8 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * min(size / 2, FREE) ** 2
+    if _disagreement(correction):
+        return _tone_doubt(problem, 'its sources disagree on the channels')
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
@@ -316,6 +325,19 @@ def _flow(fit: Fit) -> Finding | None:
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
         'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
+    )
+
+
+def _disagreement(correction: Correction) -> Finding | None:
+    """Return a doubt if the sources ask for such different gains that the model of small flaws no longer holds."""
+    level, phase = correction.disagreement
+    if max(level, phase) < _DISPUTED or sum(scene.count for scene in correction.fit.scenes) < 2:
+        return None
+    return Finding(
+        'sources_disagree',
+        f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. '
+        'Either the geometry is wrong, or a part of the signal is no sound, or the delays changed during the '
+        'recording. A few takes of one loudspeaker, playing loud and steady noise, would decide.',
     )
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, power, ratio, remove_gains, scaled_to_unit_diagonal
-from ..findings import Finding
 from ..fit.misfit import GOOD_FIT, Misfit, misfit_of
 from ..fit.scan import Scanner
 from ..fit.search import Search
@@ -81,25 +80,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return Ruling(bad_channels=misplaced)
     if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
         return Ruling()
-    return _on_large_delays(guided, misfit)
-
-
-def _on_large_delays(fit: Fit, misfit: Misfit) -> Ruling:
-    """A fit gives all its sources the same delays. They vouch for those only if it leaves little unexplained."""
-    problem = fit.bands[0].problem
-    microphones = Microphones(problem)
-    ruling = microphones.on_fitted_arrivals(fit)
-    is_open = not (ruling.doubt or ruling.bad_channels) and ruling.delays is None and microphones.are_enough
-    if not is_open or misfit.typical < GOOD_FIT:
-        return ruling
-    if (size := fit.delays[microphones.channels].std()) < ORDINARY * usual_delay(problem):
-        return ruling
-    text = (
-        f'The channels seem delayed by {1e6 * size:.0f} µs RMS in no usual pattern, and the sources still leave '
-        f'{100 * misfit.typical:.0f} % unexplained. Either that is so, or the geometry or the channel order is wrong. '
-        'A few takes of one loudspeaker would decide.'
-    )
-    return Ruling(doubt=Finding('unconfirmed_delays', text))
+    return Microphones(problem).on_fitted_arrivals(guided)
 
 
 def _refits(fit: Fit, misfit: Misfit, search: Search, strongest: Arrivals | None) -> dict[Rival, _Refit]:
