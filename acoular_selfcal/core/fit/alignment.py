@@ -39,8 +39,7 @@ def first_levels(problem: Problem) -> Array:
     sensors = problem.manifold.sensors
     spectra = sum(ratio(diagonals(take.csm), diagonals(take.csm).mean(axis=1, keepdims=True)) for take in problem.takes)
     levels = np.median(np.log(np.maximum(spectra, 1e-12)), axis=0) / 2
-    kinds = sensors.kinds
-    typical = np.array([np.median(levels[kinds == kind]) for kind in range(kinds.max() + 1)])[kinds]
+    typical = np.array([np.median(levels[sensors.kinds == kind]) for kind in np.unique(sensors.kinds)])[sensors.kinds]
     velocity, offset = sensors.pressure == 0, 0.0
     if velocity.any() and not velocity.all():
         # The strongest axis hears about as much as a microphone. If it does not, the velocity is in another unit.

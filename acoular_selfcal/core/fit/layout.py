@@ -114,16 +114,15 @@ class Layout:
         modes = trend_modes(self.sensors)[:, : None if has_flaws else 0]
         trends = per_path(modes, count, self.weakness, TREND)
         # The points of an extended source are no unknowns here, but their powers and their places can mimic a trend.
-        sizes = np.hypot(
-            priors.MIMICKED_BY_POWERS, priors.MIMICKED_BY_PLACES * self.evidence.flawed * np.array([0, 0, 1, 1])
-        )
-        fixed, delays = np.full(COEFFICIENTS, FIXED), np.eye(COEFFICIENTS)[-1] * priors.MIMICKED_BY_PLACES
+        in_a_poor_fit = priors.MIMICKED_BY_PLACES * self.evidence.flawed * np.array([0, 0, 1, 1])
+        sizes, delays = np.hypot(priors.MIMICKED_BY_POWERS, in_a_poor_fit), [0, 0, 0, priors.MIMICKED_BY_PLACES]
+        fixed, moves = np.full(COEFFICIENTS, FIXED), moving_modes(self.sensors)
         mimicked = joined(
             per_path(modes, count, np.outer(sizes, is_extended), fixed),
-            per_path(moving_modes(self.sensors), count, np.outer(delays, is_extended), fixed),
+            per_path(moves, count, np.outer(delays, is_extended), fixed),
         )
         #: The trends of the delays (Q, M) that the search alone has told from a move of extended sources.
-        self.open_modes = moving_modes(self.sensors) * (is_extended.all() and not fit.is_anchored)
+        self.open_modes = moves * (is_extended.all() and not fit.is_anchored)
         self.shading = shading(fit, compact, count)
         self.trends = joined(self.shading, trends, mimicked.only_if(bool(is_extended.any())))
         offsets = Unknowns(

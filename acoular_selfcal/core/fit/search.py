@@ -263,13 +263,12 @@ class Search:
                 trials = [with_scene(fit, index, window=window) for window in windows]
                 best = max(trials, key=lambda trial: improvement(trial, fit))
                 fit = self._refine(best, *BRIEFLY) if improvement(best, fit) > _WINDOW + bins else fit
-            # A missing source looks a little like a diffuse field.
-            freedom = bins * degrees_of_freedom(size, scene)
-            # What is left of it in the direct sound is too little to be worth a large array's channels³.
+            # The direct sound keeps too little of a diffuse field to be worth a large array's channels³.
             is_worth_it = size <= FEW_CHANNELS or not self.problem.takes[index].is_direct
             if is_worth_it and not scene.diffuse and not fit.is_consistent(index):
                 trial = with_scene(fit, index, diffuse=True)
-                if improvement(trial, fit) > _FEATURE + bins + _OF_DIFFUSE * freedom:
+                # A missing source looks a little like one.
+                if improvement(trial, fit) > _FEATURE + bins * (1 + _OF_DIFFUSE * degrees_of_freedom(size, scene)):
                     fit = self._refine(trial, *BRIEFLY)
         return restrained(fit)
 
