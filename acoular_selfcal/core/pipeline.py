@@ -12,15 +12,20 @@ from .screening.preparation import Prepared, prepare
 from .screening.suspects import judge_suspects
 from .tabulation import tabulate
 
+#: One bad channel can hide another, such as its partner in a swap. So a solver may name channels this many times.
+_NAMING_ROUNDS = 2
+
 
 def calibrate(problem: Problem, solver: Solver, bins: Array) -> dict[str, Any]:
     """Calibrate from the given bins of the problem, and return the fields of a calibration for all its bins."""
     prepared = prepare(problem, np.asarray(bins, dtype=int))
     estimate = _solve(prepared, solver, may_name_channels=True)
-    if estimate.bad_channels:
+    for rounds_left in reversed(range(_NAMING_ROUNDS)):
+        if not estimate.bad_channels:
+            break
         # Solved again without them, so that they influence no other channel.
         prepared = prepared.without(estimate.bad_channels)
-        estimate = _solve(prepared, solver)
+        estimate = _solve(prepared, solver, may_name_channels=rounds_left > 0)
     prepared, estimate = _settle_suspects(prepared, estimate, solver)
     fields = tabulate(prepared, estimate)
     # Takes that were left out keep their numbers.

@@ -116,6 +116,14 @@ def test_nor_a_swap_with_a_channel_that_lies_across_the_sound():
     assert 20 in calibration.bad_channels and np.abs(np.log(calibration.gains[:, across])).max() < 0.3
 
 
+def test_the_partner_of_a_microphone_that_is_left_out_is_named_too():
+    measurement = vector_scenes.draw(3, array='line5', sensors='matched', pattern=0.03, **SHORT)
+    vector_faults.reorder(measurement, [11, *range(1, 11), 0, 12, 13, 14])
+    calibration = calibrated(measurement)
+    assert {0, 11} <= set(calibration.bad_channels)
+    assert everyday_scenes.score(measurement, calibration)['after'] < 1.5
+
+
 def test_a_gain_that_holds_for_only_some_takes_is_not_corrected_but_one_that_holds_for_all_is():
     for count, named in ((2, [11]), (4, [])):
         measurement = vector_scenes.draw(3, array='line5', sensors='mems', **SHORT)

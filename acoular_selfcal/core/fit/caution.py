@@ -123,6 +123,11 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
     doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine], axis=2)
     covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
+    if model.patterns is not None:
+        # What a room or a pattern does to the level along one axis, it does to all sensors alike.
+        alike = np.unique(model.sensors.kinds[axes.any(axis=0)])[:, None] == model.sensors.kinds
+        alike = alike - alike.mean(axis=1, keepdims=True) * model.others.all()
+        covariance[:, 0, 0] += (alike**2).sum(axis=0) * (priors.PATTERN.usual * model.evidence.flawed) ** 2
     # The search gives an extended source the place that needs least correction, and so misses the sensors' own trend.
     covariance[:, -1, -1] += (model.open_modes**2).sum(axis=1) * model.lines(applied)[-1].var() / model.size
 

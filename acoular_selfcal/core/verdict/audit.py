@@ -5,6 +5,7 @@ cross-spectra, which is compared with the row that the fitted sources give at ea
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -39,7 +40,17 @@ _SHORTEST_ROW = 0.3
 
 
 def misplaced_channels(fit: Fit) -> dict[int, Finding]:
-    """Return swapped pairs, and single channels that the sources do not explain, each with its reason."""
+    """Return swapped pairs, and channels that the sources do not explain, each with its reason."""
+    named, sites = _unsuited_channels(fit), fit.bands[0].problem.manifold.sensors.sites
+    misplaced = [channel for channel, finding in named.items() if finding.code == 'misplaced_channel']
+    # The channels of a vector sensor share their place, so two that are out of it speak for the rest.
+    for one, other in combinations(misplaced, 2):
+        if sites[one] == sites[other]:
+            named = dict.fromkeys(np.flatnonzero(sites == sites[one]).tolist(), named[one]) | named
+    return named
+
+
+def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
     everyone = np.arange(fit.logs.shape[1])
     if len(everyone) < _FEWEST:
         return {}

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ..findings import Finding, channel_list
 from ..fit.starts import best_scene, validated
 from ..fit.state import Fit
 from ..problem import Problem, Solver
@@ -13,6 +16,9 @@ from .refits import second_opinion, without_delays
 from .ruling import Ruling
 from .sphere import wrong_body
 from .takes import changed_channels
+
+#: Of all channels, once some have been left out already.
+_MOST_LEFT_OUT = 1 / 3
 
 
 def contested_scene(
@@ -41,9 +47,23 @@ def contested_scene(
             guided = validated(*best_scene(without_delays(problem, ruling.delays), start, position_tolerance))[1]
         elif ruling.fit:
             guided = validated(ruling.fit, search)[1]
-    elif problem.may_name_channels and (not microphones.are_all or max(one.count for one in fit.scenes) > 1):
+    elif not microphones.are_all or max(one.count for one in fit.scenes) > 1:
         # The arrivals have vouched neither for velocity channels nor for a take's weaker sources.
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
-    if problem.may_name_channels and not (ruling.doubt or ruling.bad_channels):
+    if not (ruling.doubt or ruling.bad_channels):
         ruling = replace(ruling, bad_channels=changed_channels(guided))
+    if ruling.bad_channels and not _may_leave_out(problem, len(ruling.bad_channels)):
+        channels = channel_list(np.sort(list(ruling.bad_channels)))
+        text = (
+            f'With the worst channels left out, the sources still do not suit {channels}. Check the geometry and the '
+            'channel order, and that all channels share one clock.'
+        )
+        return Ruling(doubt=Finding('poor_fit', text)), None
     return ruling, guided
+
+
+def _may_leave_out(problem: Problem, count: int) -> bool:
+    """Whether so many further channels can be given up. Ever more of them show a fault of the whole array."""
+    size = problem.manifold.sensors.count
+    total = size if problem.wiring is None else problem.wiring[0].shape[1]
+    return problem.may_name_channels and (size == total or total - size + count <= _MOST_LEFT_OUT * total)

@@ -76,7 +76,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     strongest = strongest if strongest and has_arrivals(problem) else None
     if is_suspect and (ruling := _winner(fit, _refits(fit, misfit, search, strongest))):
         return ruling
-    if problem.may_name_channels and (misplaced := misplaced_channels(guided)):
+    if misplaced := misplaced_channels(guided):
         return Ruling(bad_channels=misplaced)
     if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
         return Ruling()
