@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
+from ..limits import ORDINARY_DELAY
 from .arrivals import Arrivals, peaks_of
 from .changes import STRAYS, WHOLE, column_medians, slip, spoilt_frames
 from .recording import Recording, Spoilt
@@ -48,7 +49,9 @@ def _step(lags: Array, unrest: Array) -> tuple[int, int]:
 
     Excerpts count if the `unrest` (S) of the other sensors is small beside the step.
     """
-    for size in np.unique(np.abs(lags[np.isfinite(unrest)]).round())[::-1]:
+    sizes = np.unique(np.abs(lags[np.isfinite(unrest)]).round())
+    # A larger one may be an echo's, which one sensor can follow and its neighbours not.
+    for size in sizes[sizes <= ORDINARY_DELAY][::-1]:
         rows = np.flatnonzero(unrest < _STEADY * size)
         values = lags[rows]
         for split in range(_FEWEST_EXCERPTS, len(rows) - _FEWEST_EXCERPTS + 1):

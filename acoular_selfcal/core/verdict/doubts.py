@@ -58,8 +58,8 @@ _LARGE_PHASES = 0.22
 _FEWEST_AVERAGES = 5
 #: An array of up to so many channels resolves no sources if it is no more wavelengths wide than this.
 _UNRESOLVING_CHANNELS, _UNRESOLVING_WIDTH = 8, 0.75
-#: In nepers, 3 dB, and in standard errors: by so much the sensors along one axis do not differ from all the others.
-_ANOTHER_SCALE, _NO_CHANCE = 0.35, 4
+#: In nepers, 1.5 dB, and in standard errors: by so much the sensors along one axis do not differ from all the others.
+_ANOTHER_SCALE, _NO_CHANCE = 0.17, 4
 #: A source stands out of a diffuse field with this share of its power, about -8 dB.
 _LEAST_DIRECT = 0.15
 
@@ -155,10 +155,16 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
 def _crowded(fit: Fit) -> Finding | None:
     """So many sources leave an array nothing to check them with, unless they fit exactly."""
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+    if not fit.is_flawed():
         return None
-    count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
-    if count < _too_many(fit, fit.scenes[index]):
+    if fit.bands[0].problem.manifold.sensors.has_velocity:
+        # Vector sensors separate more, but beside so many their patterns are not fitted.
+        count = max(scene.count for scene in fit.scenes)
+        is_crowd = fit.is_broadband and fit.has_extended_source
+    else:
+        count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+        is_crowd = count >= _too_many(fit, fit.scenes[index])
+    if not is_crowd:
         return None
     if is_tonal(fit.bands[0].problem):
         return _tone_doubt(fit.bands[0].problem, f'it seems to come from {count} places at once')
@@ -197,9 +203,10 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     if not is_tonal(problem):
         return None
     size = float(np.sqrt(2 * correction.logs.var(axis=2).mean()))
-    scatter = np.sqrt(
-        (correction.readings.logs - line_shapes(correction.fit.ramp) @ correction.lines).var(axis=1).mean()
-    )
+    # A sensor's phase may follow a line, since it may be late. Its level hardly changes from tone to tone.
+    readings = correction.readings.logs
+    phases = (readings - line_shapes(correction.fit.ramp) @ correction.lines).imag
+    scatter = np.sqrt((readings.real - readings.real.mean(axis=0) + 1j * phases).var(axis=1).mean())
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
@@ -305,7 +312,8 @@ def _flow(fit: Fit) -> Finding | None:
     """Return a doubt if several sources ask for delays that are large, and nothing but a tilt."""
     problem = fit.bands[0].problem
     sensors = problem.manifold.sensors
-    if fit.is_anchored or not fit.is_broadband or sum(scene.count for scene in fit.scenes) < 2:
+    # Velocity channels show a source's direction by themselves, as a second source would.
+    if fit.is_anchored or not fit.is_broadband or sum(scene.count for scene in fit.scenes) + sensors.has_velocity < 2:
         return None
     flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
     phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws

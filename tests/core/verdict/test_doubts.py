@@ -32,6 +32,13 @@ def imported(mics, sources, frequencies, rng, averages=1000, noise=0.1):
     return ac.PowerSpectraImport(csm=csm, frequencies=np.array(frequencies))
 
 
+def test_three_tones_in_a_room_whose_levels_happen_to_lie_on_lines():
+    drawn, rng = everyday_scenes.draw(210202), np.random.default_rng([210202, 1])
+    rng.uniform()
+    setup_faults.tones_in_a_room(drawn, rng)
+    assert first_reason(quietly(drawn.spectra(), drawn.steer())) == 'tones'
+
+
 def test_a_few_microphones_within_a_wavelength():
     mics, rng = everyday_scenes.ring(6, 0.03), np.random.default_rng(0)
     spectra = imported(mics, np.array([[1, -0.3], [0.2, 1], [0, 0]]), np.linspace(300, 1500, 16), rng)
@@ -55,6 +62,11 @@ def test_a_stated_source_that_is_not_heard():
     drawn = vector_scenes.draw(1, array='line5', sources='three', seconds=1, pattern=0.08)
     calibration = quietly(drawn.spectra(256), drawn.steer(), known_sources=-drawn.sources[:, :1] * [[1], [1], [0]])
     assert first_reason(calibration) == 'stated_directions'
+
+
+def test_a_crowd_in_a_room_around_vector_sensors():
+    drawn = vector_scenes.draw(1, array='line5', sources='crowd', field='room 0.7 s', seconds=2, known=True, snr=30)
+    assert first_reason(quietly(drawn.spectra(256), drawn.steer(), **drawn.settings())) == 'too_many_sources'
 
 
 def test_pick_up_that_drowns_a_moved_loudspeaker():
