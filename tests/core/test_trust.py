@@ -210,6 +210,14 @@ def test_a_perfect_array_is_left_alone_where_points_no_longer_stand_for_a_line()
     assert measurement.run().after[1] < 0.5
 
 
+@pytest.mark.parametrize(('array', 'seed'), [('spiral16', 210005), ('spiral32', 210004)])
+def test_a_few_tones_calibrate_a_drifted_array(array, seed):
+    measurement = Measurement(troubles.arrays()[array], seed)
+    troubles.tones(measurement)
+    outcome = measurement.run()
+    assert outcome.calibration.reliable and outcome.after[0] < 0.6 and outcome.after[1] < 0.6 * outcome.before[1]
+
+
 def test_a_chain_of_a_few_points_is_one_extended_source():
     measurement = Measurement(scenes.spiral(16, 0.5), 150005)
     troubles.line_source(measurement)

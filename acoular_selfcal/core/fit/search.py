@@ -8,11 +8,12 @@ from ..arrays import Array, diagonals
 from ..likelihood.assessment import degrees_of_freedom
 from ..likelihood.scene import COMPACT
 from ..model.leakage import autocorrelation
+from ..screening.tones import has_bandwidth, has_only_tones
 from .alignment import align
 from .correction import is_far_off, settle_geometry
 from .refinement import BRIEFLY, FULLY, refine
 from .scan import Scanner
-from .search_bins import at_lines, has_bandwidth
+from .search_bins import at_lines
 from .selection import (
     are_correlated,
     improvement,
@@ -92,7 +93,8 @@ class Search:
 
     def _from_first_sources(self, fit: Fit) -> Fit:
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
-        best = self._completed(fit, may_correlate=True)
+        # In a bin that holds one tone, correlated sources would mimic any gains.
+        best = self._completed(fit, may_correlate=not has_only_tones(self.problem))
         if fit.is_broadband and any(scene.correlated for scene in best.scenes):
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)

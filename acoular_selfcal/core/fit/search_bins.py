@@ -10,6 +10,7 @@ from ..likelihood.band import SMALL_ARRAY, Band
 from ..likelihood.scene import Scene, Space
 from ..model.leakage import autocorrelation
 from ..problem import Problem
+from ..screening.tones import has_bandwidth
 from .alignment import first_delays, first_levels
 from .state import BROADBAND, SEARCH_ENTRIES, Fit, on_lines
 
@@ -21,8 +22,6 @@ _PARTS = 6
 _PROBES = 12
 #: Scoring steps that the powers need: from silence, and for suggested sources, which may be many and close.
 _STEPS, _STEPS_IF_SUGGESTED = 2, 6
-#: The sound is noise if more than this share of its bins have a neighbour, which lies within so many bin widths.
-_WITH_NEIGHBOURS, _ADJACENT = 0.3, 1.5
 
 
 def anchor_bins(problem: Problem) -> Array:
@@ -78,16 +77,6 @@ def empty_fit(
     if logs is not None:
         lines[:2] = logs.real, logs.imag
     return at_lines(fit, lines)
-
-
-def has_bandwidth(problem: Problem) -> bool:
-    """Whether the bins are those of an FFT, and hold noise rather than tones, which the window does not affect."""
-    if not problem.bin_width:
-        return False
-    steps, centroids = np.diff(problem.frequencies), problem.takes[0].centroids
-    if not len(steps):
-        return centroids is None or np.array_equal(centroids, problem.frequencies)
-    return bool(np.mean(steps < _ADJACENT * problem.bin_width) > _WITH_NEIGHBOURS)
 
 
 def at_lines(fit: Fit, lines: Array) -> Fit:

@@ -8,7 +8,6 @@ from ..findings import Finding
 from ..fit.alignment import ANOTHER_UNIT
 from ..fit.correction import Correction
 from ..fit.misfit import Misfit
-from ..fit.search_bins import has_bandwidth
 from ..fit.selection import HEARD, bin_shares, heard_sources
 from ..fit.state import FREE, Fit
 from ..fit.trend import without_tilt
@@ -16,6 +15,7 @@ from ..likelihood.lines import fitted_lines, line_powers, line_shapes
 from ..likelihood.scene import Scene
 from ..model.bound import THIN, span
 from ..problem import Problem
+from ..screening.tones import count_tones, is_tonal
 from .body import body_among
 from .microphones import Microphones
 from .pickup import fitted_pickup
@@ -46,12 +46,8 @@ _BEYOND_A_BODY = 1.5
 #: Up to so many channels, sources can mimic a mean squared coherence this low: that of 30 averages of noise. Only a
 #: misfit below the third value, as exact data give, rules that out.
 _MIMICS_NOISE, _OF_NOISE, _EXACT = 12, 0.03, 0.01
-#: The sound is tonal if the power is off the centre in more than this share of its bins.
-_OFF_CENTRE = 0.6
-#: The bins in a window's main lobe, which tones that are close together fill.
-_BINS_OF_A_TONE = 3
-#: In bin widths: bins that are further apart hold different tones. Tones within this ratio share their reflections.
-_OTHER_TONE, _NEIGHBOURS = 2.5, 1.5
+#: Tones within this ratio share their reflections.
+_NEIGHBOURS = 1.5
 #: The circular variance of phases that scatter by 40° RMS.
 _LARGE_PHASES = 0.22
 #: With fewer averages, even one source is mostly chance.
@@ -186,17 +182,6 @@ def _too_many(fit: Fit, scene: Scene) -> int:
     return min(max(size - 1, 2), max(size // taken, _FEWEST_IN_A_CROWD))
 
 
-def is_tonal(problem: Problem) -> bool:
-    """Whether the sound is known to consist of single lines of the spectrum."""
-    if problem.bin_width is None:
-        return False
-    if 1 < _count_tones(problem) >= len(problem.frequencies) / _BINS_OF_A_TONE:
-        return True
-    # Only a tone, or a slope as steep as its flank, moves the power off the centre of its bin.
-    moved = [take.centroids != problem.frequencies for take in problem.takes if take.centroids is not None]
-    return not has_bandwidth(problem) or bool(np.mean(np.any(moved, axis=0)) > _OFF_CENTRE)
-
-
 def _tones(fit: Fit, correction: Correction) -> Finding | None:
     """A tone's reflections are coherent with it, so only other tones or takes can tell them from gains."""
     problem = fit.bands[0].problem
@@ -208,7 +193,7 @@ def _tones(fit: Fit, correction: Correction) -> Finding | None:
     phases = (readings - line_shapes(correction.fit.ramp) @ correction.lines).imag
     scatter = np.sqrt((readings.real - readings.real.mean(axis=0) + 1j * phases).var(axis=1).mean())
     # A line passes through any two tones, and neighbouring ones share their reflections.
-    spare = (1 - 2 / _count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
+    spare = (1 - 2 / count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
     is_confirmed = (len(fit.scenes) > 1 and not fit.is_flawed()) or scatter**2 < spare * min(size / 2, FREE) ** 2
     if _disagreement(correction):
@@ -228,12 +213,8 @@ def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Findin
     return None if is_clear and not is_mimicked else body_among(notes)
 
 
-def _count_tones(problem: Problem) -> int:
-    return 1 + int(np.sum(np.diff(problem.frequencies) > _OTHER_TONE * (problem.bin_width or 0)))
-
-
 def _tone_doubt(problem: Problem, finding: str) -> Finding:
-    count = _count_tones(problem)
+    count = count_tones(problem)
     return Finding(
         'tones',
         f'The sound consists of {"one tone" if count == 1 else f"{count} tones"}, and {finding}. That is either the '

@@ -18,10 +18,11 @@ from ..model.manifold import Manifold, monopoles
 from ..model.phasors import phasors
 from ..problem import Problem
 from ..screening.preparation import select
+from ..screening.tones import is_tonal
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, has_delays, measured_arrivals
 from .audit import misplaced_channels
-from .doubts import is_tonal, poor_fit
+from .doubts import poor_fit
 from .evidence import usual_delay
 from .microphones import Microphones
 from .pickup import simultaneous

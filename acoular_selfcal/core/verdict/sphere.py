@@ -22,10 +22,11 @@ from ..model import priors
 from ..model.manifold import Manifold, monopoles, plane_waves
 from ..model.sphere import Sphere, sphere_through
 from ..problem import Problem
+from ..screening.tones import is_tonal
 from ..work import Work
 from . import rivals
 from .beams import Beams
-from .doubts import is_tonal, poor_fit
+from .doubts import poor_fit
 from .evidence import usual_delay
 from .refits import LEAST_MISFIT, MARGIN, has_ordinary_delays, price
 from .rivals import Rival

@@ -65,7 +65,7 @@ def test_a_stated_source_that_is_not_heard():
 
 
 def test_a_crowd_in_a_room_around_vector_sensors():
-    drawn = vector_scenes.draw(1, array='line5', sources='crowd', field='room 0.7 s', seconds=2, known=True, snr=30)
+    drawn = vector_scenes.draw(1, array='line5', sources='crowd', field='room 0.7 s', seconds=4, known=True, snr=30)
     assert first_reason(quietly(drawn.spectra(256), drawn.steer(), **drawn.settings())) == 'too_many_sources'
 
 
