@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import everyday_scenes
+import line_arrays
 import numpy as np
 import pytest
 import setup_faults
@@ -18,7 +19,7 @@ from acoular_selfcal.blocks.estimators import Estimator
 from acoular_selfcal.core.fit.patterns import beyond_patterns
 from acoular_selfcal.core.likelihood.scene import Space
 from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
-from acoular_selfcal.core.problem import no_estimate
+from acoular_selfcal.core.problem import Estimate, no_estimate
 
 SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}
 
@@ -152,6 +153,19 @@ def test_a_line_takes_the_mirror_image_that_inverts_fewer_channels(inverted):
     calibration = quietly(measurement.spectra(256), measurement.steer(), estimator=estimator)
     assert np.flatnonzero(calibration.polarity < 0).tolist() == inverted
     assert (np.sign(calibration.source_positions[1]) == np.sign(measurement.sources[1])).all()
+
+
+def test_where_the_phases_show_no_sign_the_sources_are_on_the_side_of_the_grid():
+    spectra, gains = line_arrays.line_trial(np.random.default_rng(0), [78, 90, 102], 1000, [0], True, deg=180)
+
+    class Mirrored(Estimator):
+        def solve(self, problem):
+            sources = np.array([np.cos(angles := np.radians([-78, -90, -102])), np.sin(angles), 0 * angles])
+            return Estimate(np.tile([1, 1, -1], (1, 8)) * gains, np.ones(1, bool), sources, np.ones((1, 3)))
+
+    estimator = sc.CovarianceFit(start=Mirrored())
+    calibration = quietly(spectra, line_arrays.line_steering(True), reference_channels=[0], estimator=estimator)
+    assert np.abs(np.angle(calibration.gains[0] / gains, deg=True)).max() < 10
 
 
 def test_free_sources_do_not_take_the_place_of_stated_ones():

@@ -10,29 +10,42 @@ from ..likelihood.scene import FLAT, Space
 from .scan import IN_FRONT
 from .state import Fit, with_tapers
 
+#: The mean cosine of the channels' phases below which they scatter too widely to show their sign.
+_SCATTERED = 0.5
+
 
 def unmirrored(fit: Fit) -> Fit:
-    """Return the mirror image that inverts fewer channels, unless a stated source or a reference decides."""
+    """Return the mirror image that inverts fewer channels, unless a stated source, a reference or the grid decides."""
     if any(scene.num_known for scene in fit.scenes):
         return fit
-    for normal, is_across in _mirrors(fit.bands[0].space):
+    space = fit.bands[0].space
+    for normal, is_across in _mirrors(space):
         phases = wrap(fit.lines[1] - np.angle(np.exp(1j * fit.lines[1, ~is_across]).sum()))
-        if np.cos(phases[is_across]).sum() < 0 and not is_across[list(fit.bands[0].problem.references)].any():
+        upright, front = np.cos(phases[is_across]).mean(), _side(space, normal, space.manifold.grid)
+        is_wrong = upright < 0
+        if abs(front) >= IN_FRONT:
+            # A grid on one side says where the sources are, and so does show an inversion.
+            points = np.hstack([scene.positions for scene in fit.scenes])
+            is_wrong = upright < _SCATTERED and front * _side(space, normal, points) < 0
+        if is_wrong and not is_across[list(fit.bands[0].problem.references)].any():
             fit = _mirrored(fit, normal, -np.copysign(np.pi, phases) * is_across)
     return fit
 
 
+def _side(space: Space, normal: Array, points: Array) -> float:
+    """Return how far the middle of (3, N) points lies along the normal, as a share of their distance."""
+    offsets = points if space.manifold.far_field else points - space.centre
+    return float(normal @ offsets.mean(axis=1) / np.linalg.norm(offsets, axis=0).mean())
+
+
 def _mirrors(space: Space) -> Iterator[tuple[Array, Array]]:
-    """Yield the normal (3) of each mirror that leaves array and grid as they are, and mark the channels along it."""
+    """Yield the normal (3) of each mirror that leaves the array as it is, and mark the channels along it."""
     manifold = space.manifold
     axes, offsets = manifold.sensors.axes, manifold.sensors.positions - space.centre
-    grid = manifold.grid if manifold.far_field else manifold.grid - space.centre
     for normal in np.unique(axes[:, axes.any(axis=0)], axis=1).T:
         cosines = np.abs(normal @ axes)
         is_flat = np.abs(normal @ offsets).max() <= FLAT * space.radius
-        # A grid on one side says where the sources are, and so does show an inversion.
-        is_even = abs(normal @ grid.mean(axis=1)) < IN_FRONT * np.linalg.norm(grid, axis=0).mean()
-        if is_flat and is_even and np.minimum(cosines, 1 - cosines).max() < FLAT:
+        if is_flat and np.minimum(cosines, 1 - cosines).max() < FLAT:
             yield normal, cosines > FLAT
 
 
