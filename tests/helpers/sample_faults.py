@@ -29,7 +29,7 @@ def _second_recorder(measurement, rng):
 
 def _stretch(samples, seconds, rate, rng):
     """A stretch in which there is something to hear."""
-    length = int(seconds * rate)
+    length = min(int(seconds * rate), len(samples) - rate // 4)
     starts = rng.integers(rate // 10, len(samples) - length - rate // 10, 4)
     start = max(starts, key=lambda first: samples[first : first + length].std())
     return slice(start, start + length)

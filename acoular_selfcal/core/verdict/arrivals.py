@@ -146,7 +146,7 @@ def _brightness(take: Take) -> Array:
 
 def _coherences(take: Take, bins: Array) -> Array:
     """Return the complex coherences (F, Q, Q), without the diagonal."""
-    coherences = scaled_to_unit_diagonal(take.csm[bins]).astype(np.complex64)
+    coherences = scaled_to_unit_diagonal(take.csm[bins]).astype(np.complex64, order='C')
     coherences.reshape(len(bins), -1)[:, :: coherences.shape[1] + 1] = 0
     return coherences
 
