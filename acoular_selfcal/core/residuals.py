@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, adjoint, diagonals, power, ratio, row_products
+from .arrays import Array, adjoint, applied_to, diagonals, power, ratio, row_products
 from .batches import map_bins
 from .problem import Take
 
@@ -45,7 +45,7 @@ def _span(steering: Array) -> Array:
 
 def _residual(hollow: Array, squared: Array, basis: Array, gains: Array) -> tuple[Array, Array]:
     weight = 1 / power(gains)
-    total = weight * (squared @ weight[..., None])[..., 0]
+    total = weight * applied_to(squared, weight)
     seen = hollow @ (basis / gains.conj()[..., None]) / gains[..., None]
     measured = adjoint(basis) @ seen
     model = basis @ measured

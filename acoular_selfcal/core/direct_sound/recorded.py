@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, power, remove_gains
+from ..arrays import Array, adjoint, applied_to, diagonals, power, remove_gains
 from ..batches import map_bins
 from ..findings import Finding
 from ..interpolation import interpolated_rows, nearest_rows
@@ -81,4 +81,4 @@ def _fitted(csm: Array, steering: Array, coherence: Array) -> tuple[Array, Array
     gram[:, :count, :count] += power(adjoint(steering) @ steering)
     gram[:, count] = gram[:, :, count] = against_all(coherence)
     fitted = nonnegative_step(gram, against_all(csm), np.zeros(gram.shape[:2]))
-    return fitted[:, :count], fitted[:, count], (diagonals(csm) - (heard @ fitted[..., None])[..., 0]).clip(0)
+    return fitted[:, :count], fitted[:, count], (diagonals(csm) - applied_to(heard, fitted)).clip(0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, golden_steps, power, ratio, wrap
+from ..arrays import Array, adjoint, applied_to, diagonals, golden_steps, power, ratio, wrap
 from ..batches import map_bins
 from ..likelihood.band import Band
 from ..limits import ORDINARY_DELAY
@@ -109,7 +109,7 @@ def align(fit: Fit) -> Array:
     # Channels take turns. All at once, two groups with different delays would just trade places.
     for channels in [np.arange(first, size, _GROUPS) for first in range(min(size, _GROUPS))] * 2:
         turned = np.exp(1j * (lines[1] + np.outer(ramp, lines[2]))).astype(np.complex64)
-        beams = (products[:, channels] @ turned[..., None])[..., 0]
+        beams = applied_to(products[:, channels], turned)
         matches = probes @ beams
         best = np.argmax(np.abs(matches) * handicap, axis=0)
         peaks = matches[best, np.arange(len(channels))]

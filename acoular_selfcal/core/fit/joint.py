@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, applied_to
 from ..likelihood.lines import COEFFICIENTS
 from ..likelihood.scene import RANGE
 from ..likelihood.variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
 from ..model import priors
 from .layout import FLAWS, LINE, PLACE, Evidence, Layout
-from .patterns import AUDIBLE, departure_of
+from .patterns import departure_of
 from .state import Fit
 from .trend import shows_trends, without_tilt
 from .unknowns import (
@@ -60,7 +60,7 @@ class JointModel(Layout):
             local = effects[:, :, own].reshape(blocks, members, -1, 1, self.width) * np.eye(members)[:, None, :, None]
             local, explained = local.reshape(*score.shape, -1), present[:, :, own]
             shared = self.shared_unknowns.effects[:, :, own].reshape(*score.shape, -1)
-            pull, weighted = score + (information @ explained.reshape(blocks, -1, 1))[..., 0], information @ shared
+            pull, weighted = score + applied_to(information, explained.reshape(blocks, -1)), information @ shared
             terms.append(
                 (
                     local.swapaxes(1, 2) @ information @ local,
@@ -123,7 +123,7 @@ class JointModel(Layout):
         if self.patterns and self.coordinates.holds_speed:
             posterior = self._blaming_patterns(posterior)
             # Whatever a channel hears from across its axis, that is no gain.
-            lines = lines[self.patterns.leverage < 1 / AUDIBLE]
+            lines = lines[self.patterns.leverage < 1 / priors.AUDIBLE]
         families = [np.unique(family) for part in (lines, self.place_columns, self.turn_columns) for family in part.T]
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
 

@@ -21,21 +21,15 @@ def unmirrored(fit: Fit) -> Fit:
     space = fit.bands[0].space
     for normal, is_across in _mirrors(space):
         phases = wrap(fit.lines[1] - np.angle(np.exp(1j * fit.lines[1, ~is_across]).sum()))
-        upright, front = np.cos(phases[is_across]).mean(), _side(space, normal, space.manifold.grid)
+        upright, front = np.cos(phases[is_across]).mean(), normal @ space.side(space.manifold.grid)
         is_wrong = upright < 0
         if abs(front) >= IN_FRONT:
             # A grid on one side says where the sources are, and so does show an inversion.
             points = np.hstack([scene.positions for scene in fit.scenes])
-            is_wrong = upright < _SCATTERED and front * _side(space, normal, points) < 0
+            is_wrong = upright < _SCATTERED and front * normal @ space.side(points) < 0
         if is_wrong and not is_across[list(fit.bands[0].problem.references)].any():
             fit = _mirrored(fit, normal, -np.copysign(np.pi, phases) * is_across)
     return fit
-
-
-def _side(space: Space, normal: Array, points: Array) -> float:
-    """Return how far the middle of (3, N) points lies along the normal, as a share of their distance."""
-    offsets = points if space.manifold.far_field else points - space.centre
-    return float(normal @ offsets.mean(axis=1) / np.linalg.norm(offsets, axis=0).mean())
 
 
 def _mirrors(space: Space) -> Iterator[tuple[Array, Array]]:

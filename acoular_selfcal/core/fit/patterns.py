@@ -17,8 +17,6 @@ from ..model.wavefronts import velocities
 from .state import Fit
 from .unknowns import PATTERN
 
-#: A channel with less than this share of the loudest one's sound lies across it, within 18°.
-AUDIBLE = 0.1
 #: Departures in directions θ apart correlate by ``exp(κ (cos θ - 1))``. This κ holds harmonics up to the third order.
 _SMOOTHNESS = 3.0
 #: The share of a departure that no other direction has, such as the rest of a room.

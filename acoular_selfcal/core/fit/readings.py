@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, ratio
+from ..arrays import Array, applied_to, ratio
 from ..likelihood.assessment import assess
 from ..model.covariance import Field
 from ..model.information import Information, as_complex, as_real, summed
@@ -66,7 +66,7 @@ def read_gains(fit: Fit) -> Readings:
     released = as_real(logs - fit.logs) * (1 + tie / np.maximum(precision, _LEAST_RELEASE * tie))
     if total.gains.ndim == 3:
         curvatures = np.array([np.einsum('fii->fi', part.gains).clip(0) for part in parts])
-        pulls = np.array([part.gain_score - (part.gains @ step[..., None])[..., 0] for part in parts])
+        pulls = np.array([part.gain_score - applied_to(part.gains, step) for part in parts])
     else:
         curvatures = np.array([part.gains for part in parts])
         pulls = np.array([part.gain_score for part in parts])
@@ -93,5 +93,5 @@ def _gain_step(information: Information, deviation: Array, tie: float, has_refer
                 share = ratio(own[:, part], own[:, part].sum(axis=1, keepdims=True))
                 curvature[:, part, part] += own[:, part, None] * share[:, None]
         covariance = np.linalg.inv(curvature + tie * np.eye(2 * size))
-        step, precision = (covariance @ pull[..., None])[..., 0], 1 / np.einsum('fii->fi', covariance) - tie
+        step, precision = applied_to(covariance, pull), 1 / np.einsum('fii->fi', covariance) - tie
     return step, np.where(precision > _LEAST_PRECISION, precision, 0)

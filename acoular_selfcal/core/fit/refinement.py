@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, robust_variance
+from ..arrays import Array, applied_to, robust_variance
 from ..likelihood.band import SMALL_ARRAY
 from ..likelihood.scene import COMPACT, RANGE
 from ..model.information import as_complex, as_real
@@ -93,7 +93,7 @@ class _System:
         line_step, move = np.split(np.linalg.solve(system, target), [3 * size])
         carried = self.precision * as_real(on_lines(line_step.reshape(3, -1), fit.ramp))
         covariance = reduced.covariance
-        carried = (covariance @ carried[..., None])[..., 0] if covariance.ndim == 3 else covariance * carried
+        carried = applied_to(covariance, carried) if covariance.ndim == 3 else covariance * carried
         gain_step = reduced.solved[..., 0] - reduced.solved[..., 1:] @ move + carried
         promised = float(np.sum(gain_step * reduced.pull) + line_step @ line_pull + move @ score) / 2
 

@@ -222,13 +222,12 @@ def _shell(space: Space, grid: Array) -> Array:
         turns = np.pi * (1 + 5**0.5) * np.arange(_OUTER_POINTS)
         directions = np.array([np.cos(turns), np.sin(turns), heights])
         directions[:2] *= np.sqrt(1 - heights**2)
-    offsets = grid if manifold.far_field else grid - space.centre
     # A flat array cannot tell its two sides apart, so the grid says which one is meant.
-    plane = span(manifold.sensors.positions, FLAT)
-    front = offsets.mean(axis=1) - plane @ (plane.T @ offsets.mean(axis=1))
-    distance = np.linalg.norm(offsets, axis=0).mean()
-    if np.linalg.norm(front) > IN_FRONT * distance and plane.shape[1]:
+    plane, side = span(manifold.sensors.positions, FLAT), space.side(grid)
+    front = side - plane @ (plane.T @ side)
+    if np.linalg.norm(front) > IN_FRONT and plane.shape[1]:
         directions = directions[:, front @ directions > 0]
     elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < FLAT:
         directions = directions[:, space.pole @ directions > 0]
+    distance = np.linalg.norm(grid - space.centre, axis=0).mean()
     return directions if manifold.far_field else space.centre + distance * np.hstack([directions, 3 * directions])

@@ -139,7 +139,13 @@ class Fit:
 
         In a few bins, where sources lie in fewer dimensions and the Fisher matrices are full, that takes twice as many.
         """
-        scene = self.scenes[index]
+        return self._are_extended[index]
+
+    @cached_property
+    def _are_extended(self) -> list[bool]:
+        return list(map(self._is_extended, self.scenes))
+
+    def _is_extended(self, scene: Scene) -> bool:
         if scene.count > COMPACT * (1 if self.is_broadband else 2):
             return True
         if scene.count <= _SHORTEST_CHAIN or not self.is_broadband or self.bands[0].space.manifold.sensors.has_velocity:
@@ -150,7 +156,7 @@ class Fit:
     @property
     def has_extended_source(self) -> bool:
         """Whether any take `is_extended`."""
-        return any(map(self.is_extended, range(len(self.scenes))))
+        return any(self._are_extended)
 
     @property
     def has_patterns(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, power
+from ..arrays import Array, applied_to, power
 
 #: The coefficients of a line: level, its slope, phase, and the phase that a delay adds at the top of the band.
 COEFFICIENTS = 4
@@ -22,7 +22,7 @@ def fitted_lines(logs: Array, ramp: Array, weights: Array | None = None) -> Arra
     weights = np.ones((len(logs), *[1] * (logs.ndim - 1))) if weights is None else weights
     normal = np.tensordot(weights, (shapes[:, :, None] * shapes.conj()[:, None]).real, (0, 0))
     pulls = np.tensordot(weights * logs, shapes, (0, 0)).real
-    return np.moveaxis((np.linalg.pinv(normal, hermitian=True) @ pulls[..., None])[..., 0], -1, 0)
+    return np.moveaxis(applied_to(np.linalg.pinv(normal, hermitian=True), pulls), -1, 0)
 
 
 def line_powers(variances: Array, ramp: Array) -> Array:

@@ -126,6 +126,11 @@ class Space:
             return np.ones(points.shape[1])
         return np.hypot(np.linalg.norm(points - self.centre, axis=0), _NEAREST * self.radius)
 
+    def side(self, points: Array) -> Array:
+        """Return where the middle of (3, N) points lies as seen from the array, as a share of their distance, (3)."""
+        offsets = points if self.manifold.far_field else points - self.centre
+        return offsets.mean(axis=1) / np.linalg.norm(offsets, axis=0).mean()
+
     def curvatures(self, points: Array) -> Array:
         """Return the curvature (N) of each point's wavefront."""
         if not self.manifold.far_field:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import fdtri, stdtrit
 
-from ..arrays import Array, ratio, robust_variance
+from ..arrays import Array, applied_to, ratio, robust_variance
 
 #: The component of an unknown whose prior is just its scale.
 FIXED = -1
@@ -114,7 +114,7 @@ class Posterior:
         shape, split = self.likelihood.local_score.shape, self.likelihood.local_score.size
         step, middle = self.mean - other.mean, (self.mean + other.mean) / 2
         local, shared, terms = middle[:split].reshape(shape), middle[split:], self.likelihood
-        local_slope = terms.local_score - (terms.local @ local[..., None])[..., 0] - terms.coupling @ shared
+        local_slope = terms.local_score - applied_to(terms.local, local) - terms.coupling @ shared
         shared_slope = terms.shared_score - np.tensordot(local, terms.coupling, 2) - terms.shared @ shared
         return float(step @ np.append(local_slope, shared_slope) - self._penalty() + other._penalty())
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import Array, adjoint, diagonals, power, ratio, row_products
+from ..arrays import Array, adjoint, applied_to, diagonals, power, ratio, row_products
 from .covariance import Field, LowRankModel, Model
 
 _FEW_CHANNELS = 32
@@ -22,7 +22,7 @@ def improved_field(model: Model, correlated: bool, gains: Array, loading: float,
     diffuse = field.diffuse
     if isinstance(model, LowRankModel):
         fitted = nonnegative_step(power(model.overlap), diagonals(scores), sources)
-        explained = (power(filters) @ (fitted - sources)[..., None])[..., 0]
+        explained = applied_to(power(filters), fitted - sources)
         noise = np.maximum(field.noise * (1 + (model.excess_diagonal - explained) / model.inverse_diagonal), floor)
     else:
         information, score = _joint_system(model, diagonals(scores))
@@ -40,10 +40,10 @@ def improved_field(model: Model, correlated: bool, gains: Array, loading: float,
         else:
             merge = merging(pattern, count, information.shape[1])
             bounds[:, count : count + model.size] = np.maximum(loading * diagonals(model.csm), 0.05 * field.noise)
-            score = score + (information @ (np.hstack(values) - bounds)[..., None])[..., 0]
+            score = score + applied_to(information, np.hstack(values) - bounds)
             merged = merge.swapaxes(1, 2) @ information @ merge
             rise = nonnegative_step(merged, (score[:, None] @ merge)[:, 0], np.zeros(merged.shape[:2]))
-            solution = bounds + (merge @ rise[..., None])[..., 0]
+            solution = bounds + applied_to(merge, rise)
         fitted, noise = solution[:, :count], solution[:, count : count + model.size]
         if model.coherence is not None:
             diffuse = solution[:, -1]
@@ -63,7 +63,7 @@ def _step_with_free_noise(information: Array, score: Array, start: Array, first:
     own = information[:, rest[:, None], rest] * (1 + 1e-6 * np.eye(len(rest)))
     solution = start.copy()
     solution[:, rest] = nonnegative_step(own - absorbed[..., 1:], score[:, rest] - absorbed[..., 0], start[:, rest])
-    solution[:, noise] += follow[..., 0] - (follow[..., 1:] @ (solution - start)[:, rest, None])[..., 0]
+    solution[:, noise] += follow[..., 0] - applied_to(follow[..., 1:], (solution - start)[:, rest])
     return solution
 
 
@@ -136,7 +136,7 @@ def nonnegative_step(information: Array, score: Array, start: Array) -> Array:
         return start
     scale = np.sqrt(ratio(1.0, np.einsum('fii->fi', information)))
     matrix = information * scale[:, :, None] * scale[:, None, :] + 1e-8 * np.eye(size)
-    target = score * scale + (matrix @ ratio(start, scale)[..., None])[..., 0]
+    target = score * scale + applied_to(matrix, ratio(start, scale))
     free = (start > 0) | (score > 0)
     solution = np.linalg.solve(
         np.where(free[:, :, None] & free[:, None], matrix, np.eye(size)), (target * free)[..., None]

@@ -59,6 +59,8 @@ SHADING = Spread(0.003, 2.0)
 PATTERN = Spread(0.03, 1.5)
 #: RMS in the same unit: twice what measured capsules have, and half of what a velocity channel hears, is no pattern.
 WORST_PATTERN = 0.28
+#: A velocity channel with less than this share of the sound lies across it, within 18°, and hears mostly its flaws.
+AUDIBLE = 0.1
 #: The odds at which the takes refute an explanation that needs less correction.
 REFUTED = 100
 #: The power of a departure that lines over frequency miss, as a share of what they hold.

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..arrays import Array, power, ratio
+from ..model.priors import AUDIBLE
 from .arrivals import Arrivals, peaks_of
 from .recording import Recording
 
@@ -11,8 +12,6 @@ from .recording import Recording
 _TIGHT = 0.04
 #: The least squared coherence that echoes must hold to show anything.
 _ECHOIC = 0.01
-#: A velocity channel with less than this share of its sensor's direct sound is within 18° of lying across it.
-_ALONG = 0.1
 
 
 def split(values: Array, gap: float) -> list[Array]:
@@ -69,7 +68,7 @@ def lies_across(recording: Recording, arrivals: Arrivals, channels: Array) -> Ar
     """
     if not recording.levels.is_velocity[channels].all():
         return np.zeros(len(arrivals.starts), bool)
-    return direct_shares(recording, arrivals)[:, channels].max(axis=1) < _ALONG
+    return direct_shares(recording, arrivals)[:, channels].max(axis=1) < AUDIBLE
 
 
 def direct_shares(recording: Recording, arrivals: Arrivals) -> Array:

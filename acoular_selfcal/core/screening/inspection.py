@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, power, scaled_to_unit_diagonal
+from ..arrays import Array, diagonals, power, ratio
 from ..findings import Finding
 from .arrivals import BUDGET, Arrivals, block_size, measure_arrivals
 from .changes import find_gain_steps, find_lost_sound, find_slips
@@ -135,7 +135,9 @@ def _reference(recording: Recording, csm: Array, absent: Array) -> int:
     """Return the channel that is most coherent with the others, and if possible an intact microphone."""
     total = np.zeros(recording.count)
     for matrix in csm[1 :: max(len(csm) // _BINS, 1)]:
-        total += power(scaled_to_unit_diagonal(matrix))[recording.numbers][:, recording.numbers].sum(axis=1) - 1
+        weights = np.zeros(len(matrix))
+        weights[recording.numbers] = ratio(1.0, diagonals(matrix)[recording.numbers])
+        total += (weights * (power(matrix) @ weights))[recording.numbers] - 1
     is_heard = total > total.max() / 4
     return int(np.lexsort([-total, absent.any(axis=0), recording.levels.is_velocity, ~is_heard])[0])
 

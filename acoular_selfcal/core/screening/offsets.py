@@ -72,15 +72,14 @@ def measure_lags(recording: Recording, arrivals: Arrivals) -> Array:
         if not (np.abs(lags) > limit).any():
             break
     # A velocity channel across the direct sound has its peak from an echo. It is as late as its sensor.
-    is_velocity = recording.levels.is_velocity
-    partners = (recording.sensors.distances == 0) & ~is_velocity
+    (velocity, pressure), sensors_lags = recording.sensors.with_microphones, lags.copy()
     # No echo is early. A vowel's period can be, which a single sensor tells by the peak's strength below.
-    earliest = limit if recording.travel else ECHOES * recording.rate
-    partners &= (lags[:, None] - lags < ECHOES * recording.rate) & (lags[:, None] - lags > -earliest)
-    sensors_lags = np.where(is_velocity & partners.any(axis=1), lags[partners.argmax(axis=1)], lags)
+    earliest, later = limit if recording.travel else ECHOES * recording.rate, lags[velocity] - lags[pressure]
+    follows = (later < ECHOES * recording.rate) & (later > -earliest)
+    sensors_lags[velocity[follows]] = lags[pressure[follows]]
     is_apart = np.abs(lags - sensors_lags) > limit
     # In a single sensor, no other channels would show that such a lag is a recorder's.
-    if not recording.travel and is_apart.any() and not is_velocity[arrivals.reference]:
+    if not recording.travel and is_apart.any() and not recording.levels.is_velocity[arrivals.reference]:
         return np.where(is_apart & _holds_direct_sound(recording, arrivals.reference, lags), lags, sensors_lags)
     return sensors_lags
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, applied_to
 from .dominant import Dominant, dominant
 from .looks import Look
 from .model import Model, State
@@ -92,7 +92,7 @@ def _stepped(fit: Fit) -> tuple[State, float]:
     shift = own**2 * pulls + common**2 * model.common_nearness(state).imag @ regression.pull[1]
     turns = (rows.own[0] @ regression.alpha[0][..., None]).reshape(alpha.shape[1:])
     turns = np.median(turns, axis=2) * (np.arange(sensor.count - 1) < sensor.rank - 1)
-    moved = sensor.pattern(state.directions) + (sensor.across(state.directions) @ turns[..., None])[..., 0]
+    moved = sensor.pattern(state.directions) + applied_to(sensor.across(state.directions), turns)
     return replace(
         state,
         logs=state.logs + step @ model.contrasts.T,

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, applied_to
 
 #: The search ends when a step promises less than this in log-evidence.
 _TOLERANCE = 0.03
@@ -71,7 +71,7 @@ class Regression:
         self.covariance, self.information = self.prior @ inverse, inverse @ information
         self.alpha = self._solve(rows.values[..., None])[..., 0]
         #: ``Jᵀ α``, (2, PK). Any part of A times this is the posterior mean of that part.
-        self.pull = (inverse @ np.einsum('prk,prkn->pn', rows.values, self.weighted)[..., None])[..., 0]
+        self.pull = applied_to(inverse, np.einsum('prk,prkn->pn', rows.values, self.weighted))
         unusual = logs - spreads.centres
         volume = 2 * np.log(np.einsum('prkk->prk', np.linalg.cholesky(own))).sum() + np.linalg.slogdet(system)[1].sum()
         #: The logarithm of the marginal likelihood times the spreads' prior.
@@ -93,7 +93,7 @@ class Regression:
         rows = self.rows
         moves, traces = np.zeros((*self.alpha.shape, len(self.logs))), np.zeros(len(self.logs))
         for index, part in rows.own_parts.items():
-            moves[..., index] += (part @ self.alpha[..., None])[..., 0]
+            moves[..., index] += applied_to(part, self.alpha)
             traces[index] += np.vdot(self.blocks, part)
         for index, part in rows.shared_parts.items():
             moves[..., index] += np.einsum('prkc,pck->prk', rows.slopes, self.mean_of(part))

@@ -92,14 +92,14 @@ def misfits_of(fit: Fit, gains: Array) -> tuple[Array, Array]:
         levels = ratio(levels, levels.sum(axis=1, keepdims=True)) * (look.averages > 0)[:, None]
         scale = np.sqrt(ratio(levels, diagonals(look.csm)))
         scale = scale[:, :, None] * scale[:, None] * (1 - np.eye(sensor.count))
-        chance = ratio(
-            levels[:, :, None] * levels[:, None] * (scale > 0) - power(look.csm * scale), look.averages[:, None, None]
-        )
         measured = look.csm * scale
+        squares = power(measured)
+        chance = ratio(levels[:, :, None] * levels[:, None] * (scale > 0) - squares, look.averages[:, None, None])
+        lengths = squares.sum(axis=2)
         for own, wave in zip(left, (plain, plain * gains), strict=True):
             model = wave[:, :, None] * wave.conj()[:, None] * scale
-            sums = (np.vecdot(*pair).real for pair in ((measured, measured), (measured, model), (model, model)))
-            own += left_by(*sums) - chance.sum(axis=2)
-        total += power(measured).sum(axis=2)
+            sums = (np.vecdot(*pair).real for pair in ((measured, model), (model, model)))
+            own += left_by(lengths, *sums) - chance.sum(axis=2)
+        total += lengths
     per_bin = np.where(total.any(axis=1), ratio(left.sum(axis=2), total.sum(axis=1)), 1)
     return per_bin.clip(0, 1), ratio(left.sum(axis=1), total.sum(axis=0)).clip(0, 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, diagonals, power, ratio, scaled_to_unit_diagonal
+from ..arrays import Array, applied_to, diagonals, power, ratio, scaled_to_unit_diagonal
 from ..fit.alignment import sample_time, spread_bins
 from ..fit.misfit import GOOD_FIT, misfit_of
 from ..fit.selection import DOMINANT, heard_sources
@@ -125,11 +125,11 @@ def _strongest(problem: Problem, take: Take, least_share: float) -> Array | None
     waves, times = np.zeros((len(bins), size), np.complex64), np.zeros(size)
     waves[:, order[0]] = 1
     for channels in [*np.split(order, 2 ** np.arange(np.log2(size)).astype(int))[1:], *np.array_split(order, 3)]:
-        beams = (coherences[:, channels] @ waves[..., None])[..., 0]
+        beams = applied_to(coherences[:, channels], waves)
         times[channels], waves[:, channels] = _peaks(beams, probes, lags, frequencies)
     # At the lowest frequencies all sources look alike.
     upper = slice(len(bins) // 2, None)
-    matched = np.vecdot(waves, (coherences @ waves[..., None])[..., 0]).real[upper].clip(0)
+    matched = np.vecdot(waves, applied_to(coherences, waves)).real[upper].clip(0)
     share = ratio((matched**2).sum() / size / (size - 1), power(coherences[upper]).sum())
     return times if share >= least_share else None
 

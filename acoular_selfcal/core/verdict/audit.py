@@ -9,13 +9,13 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, power, ratio, robust_variance, wrap
+from ..arrays import Array, adjoint, applied_to, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
 from ..fit.alignment import sample_time
-from ..fit.patterns import AUDIBLE
 from ..fit.selection import has_one_source
 from ..fit.state import SEARCH_ENTRIES, Fit
 from ..limits import ORDINARY_DELAY
+from ..model.priors import AUDIBLE
 
 #: The bins in which rows are compared.
 _FEWEST_BINS, _MOST_BINS = 4, 24
@@ -91,7 +91,7 @@ def _audibility(fit: Fit) -> tuple[Array, Array]:
     expected, explained = np.zeros((2, fit.logs.shape[1]))
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
         steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
-        heard = (power(steering) @ diagonals(assessment.field.powers)[..., None])[..., 0]
+        heard = applied_to(power(steering), diagonals(assessment.field.powers))
         expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
         explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
     return expected > AUDIBLE, explained

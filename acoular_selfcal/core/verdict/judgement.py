@@ -12,10 +12,11 @@ from ..fit.result import estimate_of
 from ..fit.state import Fit
 from ..problem import Estimate, Problem, no_estimate
 from ..withholding import too_uncertain, untouched, withheld
-from . import doubts
 from .body import fitted_body
+from .gain_doubts import on_the_gains
 from .hidden import allowing_for_hidden_delays
 from .ruling import Ruling
+from .scene_doubts import before_the_gains, may_be_noise
 
 _NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
 
@@ -30,7 +31,7 @@ def without_a_scene(problem: Problem, ruling: Ruling) -> Estimate:
 def refusal(problem: Problem, ruling: Ruling, fit: Fit) -> Estimate | None:
     """Return the answer that corrects nothing, if the scene is no basis for a correction."""
     misfit = misfit_of(fit)
-    doubt = doubts.may_be_noise(fit) or ruling.doubt or doubts.before_the_gains(fit, misfit, ruling.notes)
+    doubt = may_be_noise(fit) or ruling.doubt or before_the_gains(fit, misfit, ruling.notes)
     return untouched(problem, doubt, (misfit.per_bin, misfit.per_channel)) if doubt else None
 
 
@@ -39,7 +40,7 @@ def judged(problem: Problem, ruling: Ruling, searched: Fit, settled: Fit, correc
     estimate = estimate_of(correction)
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
     notes = tuple({one.code: one for one in (*notes_on(correction), *fitted_body(correction), *ruling.notes)}.values())
-    doubt = doubts.on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
+    doubt = on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
     if doubt:
         return withheld(problem, estimate, doubt)
     return allowing_for_hidden_delays(replace(estimate, notes=notes), searched)

@@ -22,12 +22,12 @@ from ..screening.tones import is_tonal
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, has_delays, measured_arrivals
 from .audit import misplaced_channels
-from .doubts import poor_fit
 from .evidence import usual_delay
 from .microphones import Microphones
 from .pickup import simultaneous
 from .rivals import STATED, Rival
 from .ruling import ORDINARY, Ranked, Ruling, named, rank, repaired, same_outcome, unconfirmed, undecided
+from .scene_doubts import poor_fit
 
 #: No more rivals than this are fitted, each by one search, and only the first once the budget is spent.
 _MOST_REFITS = 4
@@ -67,9 +67,7 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     if is_tonal(problem):
         return Ruling()
     misfit = misfit_of(fit)
-    times = fit.bands[0].space.straight_times(np.hstack([scene.positions for scene in fit.scenes])).T + fit.delays
-    has_other_unit = any(rivals.has_room_for(problem, rival, times) for rival in rivals.units(problem))
-    is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or has_other_unit
+    is_suspect = misfit.typical > GOOD_FIT or _phase_scatter(fit) > _USUAL_PHASES or _allows_another_unit(fit)
     is_measured = (is_suspect or fit.is_flawed()) and has_delays(problem) and not problem.manifold.sensors.has_velocity
     strongest = measured_arrivals(problem, only_clear=False) if is_measured else None
     if strongest and fit.is_flawed() and (doubt := simultaneous(problem, strongest)):
@@ -82,6 +80,13 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
     if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
         return Ruling()
     return Microphones(problem).on_fitted_arrivals(guided)
+
+
+def _allows_another_unit(fit: Fit) -> bool:
+    """Whether the fitted arrivals would still be those of sound if the positions were in another unit."""
+    problem = fit.bands[0].problem
+    times = fit.bands[0].space.straight_times(np.hstack([scene.positions for scene in fit.scenes])).T + fit.delays
+    return any(rivals.has_room_for(problem, rival, times) for rival in rivals.units(problem))
 
 
 def _refits(fit: Fit, misfit: Misfit, search: Search, strongest: Arrivals | None) -> dict[Rival, _Refit]:

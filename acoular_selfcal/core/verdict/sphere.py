@@ -26,11 +26,11 @@ from ..screening.tones import is_tonal
 from ..work import Work
 from . import rivals
 from .beams import Beams
-from .doubts import poor_fit
 from .evidence import usual_delay
 from .refits import LEAST_MISFIT, MARGIN, has_ordinary_delays, price
 from .rivals import Rival
 from .ruling import named
+from .scene_doubts import poor_fit
 
 #: The other body is worth a fit if its best beam catches at least this share of what the stated body's does.
 _WORTH_A_FIT = 0.97
