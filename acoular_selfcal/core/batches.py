@@ -1,7 +1,11 @@
 """Work on stacks of bins in pieces that fit the processor's cache, on the threads that Numba may use."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache
 from typing import TypeVar
 
 import numba
@@ -14,6 +18,8 @@ Result = TypeVar('Result')
 
 #: Matrix entries per batch. Smaller batches spend their time in Python, and hold its lock.
 _BATCH_ENTRIES = 2**18
+#: More threads than this only wait for that lock.
+_MOST_THREADS = 4
 
 
 def batches(bins: Array, entries_per_bin: int) -> list[Array]:
@@ -28,13 +34,58 @@ def slices(count: int, entries_per_bin: int) -> list[slice]:
     return [slice(rows[0], rows[-1] + 1) for rows in batches(np.arange(count), entries_per_bin) if len(rows)]
 
 
+def num_threads() -> int:
+    """Return how many threads may work at once."""
+    return int(min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS))  # type: ignore[attr-defined]
+
+
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Return ``[work(item) for item in items]``. NumPy releases Python's lock in its loops and in BLAS."""
-    threads = min(numba.config.NUMBA_NUM_THREADS, len(items), 4)  # type: ignore[attr-defined]
-    if threads < 2:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+    """Return ``[work(item) for item in items]``. NumPy releases Python's lock in its loops and in BLAS.
+
+    The caller works too, and waits only for helpers that have begun. So calls may be nested, or come from many threads.
+    """
+    results: dict[int, Result] = {}
+    waiting = enumerate(list(items))
+
+    def take_turns() -> None:
+        try:
+            for index, item in waiting:
+                results[index] = work(item)
+        finally:
+            # After an error, nobody starts on another item.
+            deque(waiting, 0)
+
+    helpers = [_helpers().submit(copy_context().run, take_turns) for _ in range(min(num_threads(), len(items)) - 1)]
+    try:
+        take_turns()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[index] for index in range(len(items))]
+
+
+def in_background(work: Callable[[Item], Result], stream: Iterable[Item]) -> Iterator[Result]:
+    """Yield ``work(item)`` for each item. A helper does that, while the caller reads the stream and uses the results."""
+    if num_threads() < 2:
+        yield from map(work, stream)
+        return
+    begun: deque[Future[Result]] = deque()
+    for item in stream:
+        begun.append(_helpers().submit(copy_context().run, work, item))
+        if len(begun) > 1:
+            yield begun.popleft().result()
+    yield from (one.result() for one in begun)
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    """A new thread tends to share its parent's core for the first milliseconds, so these are kept."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1, 'acoular_selfcal')
+
+
+if hasattr(os, 'register_at_fork'):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 def map_bins(work: Callable[[Array], tuple[Array, ...]], bins: Array, entries_per_bin: int) -> tuple[Array, ...]:

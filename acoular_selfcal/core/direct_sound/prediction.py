@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
+from scipy.linalg import lapack
 
 from ..arrays import Array, adjoint, diagonals
-from ..batches import in_threads, slices
+from ..batches import in_background, in_threads, slices
 from .conditioning import overlapping
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
@@ -58,15 +59,15 @@ class Predictor:
     def residuals(self, frames: Iterable[Array]) -> Iterator[Array]:
         """Yield what is left of a stream of (F, Q, T) frames, from the first one whose whole past is there."""
         reach = self.filters.shape[2] // self.components.shape[1] + GAP - 1
-        for piece in overlapping(frames, reach):
-            yield self._residual(piece, reach)
 
-    def _residual(self, piece: Array, reach: int) -> Array:
-        def predict(rows: slice) -> Array:
-            past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
-            return piece[rows, :, reach:] - self.filters[rows] @ past
+        def residual(piece: Array) -> Array:
+            left = piece[..., reach:].copy()
+            for rows in slices(len(piece), self.filters.shape[2] * piece.shape[2]):
+                past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
+                left[rows] -= self.filters[rows] @ past
+            return left
 
-        return np.concatenate(in_threads(predict, slices(len(piece), self.filters.shape[2] * piece.shape[2])))
+        return in_background(residual, overlapping(frames, reach))
 
 
 def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Predictor:
@@ -74,51 +75,58 @@ def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Pre
     reach, (bins, count, size) = depth + GAP - 1, components.shape
     crossed = np.zeros((bins, size, (reach + 1) * count), complex)
     first = last = np.zeros((bins, size, reach), components.dtype)
-    for number, piece in enumerate(overlapping(frames, reach)):
-        crossed += _lagged_products(piece, components, reach)
+
+    def measure(piece: Array) -> tuple[Array, Array]:
+        return piece, _lagged_products(piece, components, reach)
+
+    for number, (piece, products) in enumerate(in_background(measure, overlapping(frames, reach))):
+        crossed += products
         first, last = first if number else piece[..., :reach].copy(), piece[..., -reach:]
 
     def solve(row: int) -> Array:
         ends = (components[row].astype(complex) @ part[row] for part in (first, last))
         gram = _gram(components[row] @ crossed[row], *ends)[: depth * count, : depth * count]
-        factor = _loaded_factor(gram)
-        return adjoint(linalg.cho_solve(factor, adjoint(crossed[row, :, : depth * count]), check_finite=False))
+        return _loaded_solution(gram, crossed[row, :, : depth * count])
 
     return Predictor(components, np.array(in_threads(solve, range(bins)), dtype=components.dtype))
 
 
-def _loaded_factor(gram: Array) -> tuple[Array, bool]:
-    """Return Cholesky's factor with the usual loading, or with as much as the rounding of a pure tone's sums needs."""
-    loading = _LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5
-    try:
-        return linalg.cho_factor(gram + loading * np.eye(len(gram)), overwrite_a=True, check_finite=False)
-    except linalg.LinAlgError:
-        loading -= 2 * linalg.eigvalsh(gram, subset_by_index=(0, 0))[0]
-        return linalg.cho_factor(gram + loading * np.eye(len(gram)), overwrite_a=True, check_finite=False)
+def _loaded_solution(gram: Array, crossed: Array) -> Array:
+    """Return ``crossed gram⁻¹`` with the usual loading, or with as much as the rounding of a pure tone's sums needs."""
+
+    def solution(loading: float) -> tuple[Array, int]:
+        loaded = gram.copy()
+        loaded.flat[:: len(gram) + 1] += loading
+        # The transposes are in LAPACK's order, which spares it a copy.
+        return lapack.zposv(loaded.T, crossed.T, overwrite_a=True)[1:]
+
+    usual = _LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5
+    filters, failed = solution(usual)
+    return (solution(usual - 2 * linalg.eigvalsh(gram, subset_by_index=(0, 0))[0])[0] if failed else filters).T
 
 
 def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
     """Return the sum over t of ``x[t] z[t - reach + l]ᴴ`` for l from 0 to `reach`, side by side."""
-
-    def multiply(rows: slice) -> Array:
+    width = (reach + 1) * components.shape[1]
+    products = np.empty((*piece.shape[:2], width), piece.dtype)
+    for rows in slices(len(piece), width * piece.shape[2]):
         past = _stacked((components[rows] @ piece[rows]).conj(), reach + 1)
-        return piece[rows, :, reach:] @ past.swapaxes(1, 2)
-
-    return np.concatenate(in_threads(multiply, slices(len(piece), reach * components.shape[1] * piece.shape[2])))
+        np.matmul(piece[rows, :, reach:], past.swapaxes(1, 2), out=products[rows])
+    return products
 
 
 def _gram(newest: Array, first: Array, last: Array) -> Array:
-    """Return the Gram matrix of the stacked components from its last block row and the recording's two ends.
+    """Return the lower triangle of the stacked components' Gram matrix from its last block row and the take's ends.
 
     Each block is the one to its lower right, summed over frames that begin and end one earlier.
     """
     count = len(newest)
-    first, last = first.T.ravel(), last.T.ravel()
-    gram = np.empty((newest.shape[1],) * 2, complex)
-    gram[-count:], gram[:, -count:] = newest, adjoint(newest)
-    change = np.outer(first, first.conj()) - np.outer(last, last.conj())
-    for row in range(len(change) - count, -1, -count):
-        gram[row : row + count, :-count] = gram[row + count : row + 2 * count, count:] + change[row : row + count]
+    ends = np.column_stack([first.T.ravel(), last.T.ravel()])
+    gram, signed, others = np.zeros((newest.shape[1],) * 2, complex), ends * [1, -1], adjoint(ends)
+    gram[-count:] = newest
+    for end in range(len(ends), 0, -count):
+        rows, below = slice(end - count, end), slice(end, end + count)
+        gram[rows, :end] = gram[below, count : end + count] + signed[rows] @ others[:, :end]
     return gram
 
 
