@@ -66,7 +66,7 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 
 
 def in_background(work: Callable[[Item], Result], stream: Iterable[Item]) -> Iterator[Result]:
-    """Yield ``work(item)`` for each item. A helper does that, while the caller reads the stream and uses the results."""
+    """Yield ``work(item)`` for each item. A helper does that while the caller reads on and uses the results."""
     if num_threads() < 2:
         yield from map(work, stream)
         return

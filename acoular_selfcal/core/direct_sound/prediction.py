@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from ..arrays import Array, adjoint, diagonals
 from ..batches import in_background, in_threads, slices
+from ..screening.welch import blocks_of
 from .conditioning import overlapping
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
@@ -24,13 +25,9 @@ _LOADING = 1e-5
 
 def frames_of(pieces: Iterable[Array], size: int, bins: slice | Array, window: Array | None = None) -> Iterator[Array]:
     """Yield the spectra (bins, channels, frames) of half-overlapping frames of (channels, samples) pieces."""
-    window, rest = _sine_window(size) if window is None else window, None
-    for piece in pieces:
-        rest = piece if rest is None else np.concatenate([rest, piece], axis=1)
-        if rest.shape[1] >= size:
-            frames = sliding_window_view(rest, size, axis=1)[:, :: size // 2]
-            yield np.ascontiguousarray(fft.rfft(frames * window).transpose(2, 0, 1)[bins])
-            rest = rest[:, frames.shape[1] * (size // 2) :]
+    window = _sine_window(size) if window is None else window
+    for frames in blocks_of(pieces, size, size // 2):
+        yield np.ascontiguousarray(fft.rfft(frames * window).transpose(2, 0, 1)[bins])
 
 
 def samples_of(frames: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:

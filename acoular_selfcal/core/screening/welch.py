@@ -26,15 +26,20 @@ def independent_averages(window: Array, hop: int, num_blocks: int) -> float:
 
 def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[Array]:
     """Yield the spectra (blocks, channels, bins) of a stream of (samples, channels) pieces."""
+    # With each channel's samples side by side, the blocks are read in order.
+    for blocks in blocks_of((piece.T.astype(float, order='C') for piece in pieces), len(window), hop):
+        yield fft.rfft(np.multiply(blocks.swapaxes(0, 1), window, order='C'))
+
+
+def blocks_of(pieces: Iterable[Array], size: int, hop: int) -> Iterator[Array]:
+    """Yield views (channels, blocks, size) of a stream of (channels, samples) pieces."""
     rest = None
     for piece in pieces:
-        # With each channel's samples side by side, the blocks are read in order.
-        joined = np.empty((piece.shape[1], len(piece) + (0 if rest is None else rest.shape[1])))
-        rest = np.concatenate([piece.T] if rest is None else [rest, piece.T], axis=1, out=joined)
-        if rest.shape[1] >= len(window):
-            blocks = sliding_window_view(rest, len(window), axis=1)[:, ::hop].swapaxes(0, 1)
-            yield fft.rfft(np.multiply(blocks, window, order='C'))
-            rest = rest[:, len(blocks) * hop :]
+        rest = piece if rest is None or not rest.size else np.concatenate([rest, piece], axis=1)
+        if rest.shape[1] >= size:
+            blocks = sliding_window_view(rest, size, axis=1)[:, ::hop]
+            yield blocks
+            rest = rest[:, blocks.shape[1] * hop :]
 
 
 class Snapshots:
