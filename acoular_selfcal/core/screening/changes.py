@@ -1,5 +1,6 @@
 """Find channels that change during a take while the sound field stays: slips, gain steps and lost sound."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 STRAYS = 0.05
 #: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
 _MOSTLY = 0.75
+#: No sound field changes a few levels by so many standard deviations of what it does to the others.
+_SINGLED_OUT = 16
 #: The share of the power that a velocity channel hears from across its axis.
 _FLAW = 0.02
 
@@ -45,16 +48,40 @@ def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[
     if np.ptp(lags * heard, axis=0).max() < 1 - WHOLE:
         return []
     rows = np.arange(len(lags))
-    for valid in (heard, heard & _of_one_source(lags, heard)[:, None]):
+    for own, valid in _views(arrivals, heard, usable):
         # Of several slips, the first is found in the first part of the take.
         for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if valid.any() else ():
             early = valid & (rows < horizon)[:, None]
-            step = _find_step(lags, early, np.arange(recording.count), 1 - WHOLE)
-            if step and _is_slip(recording, arrivals, step, valid, early):
+            step = _find_step(own, early, np.arange(recording.count), 1 - WHOLE)
+            if step and _is_slip(recording, arrivals, step, own, valid, early):
                 after, known = rows >= np.argmax(step.inside), valid[:, step.channels].max(axis=1)
                 frames = spoilt_frames(recording, arrivals, after, known)
                 return [slip(int(number), frames, step.size) for number in recording.numbers[step.channels]]
     return []
+
+
+def _views(arrivals: Arrivals, heard: Array, usable: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield lags (S, Q) and where they are valid: for a steady field, for sources in turn, and for overlapping ones."""
+    lags = arrivals.changes.lags
+    yield lags, heard
+    yield lags, heard & _of_one_source(lags, heard)[:, None]
+    if len(lags) >= _FOR_A_SCATTER:
+        yield _of_all_sources(arrivals, usable)
+
+
+def _of_all_sources(arrivals: Arrivals, usable: Array) -> tuple[Array, Array]:
+    """Return the lags (S, Q) between the two parts of the take that are most out of step, and where they are valid.
+
+    An excerpt follows whichever source is loudest in it. Many together hold them all, and a slip moves each alike.
+    """
+    sums, rows = np.cumsum(arrivals.coherence * usable[..., None], axis=0), np.arange(len(usable))
+    splits = rows[2 * _FOR_A_LEVEL : 1 - 2 * _FOR_A_LEVEL]
+    products = (sums[-1] - sums[splits - 1]) * sums[splits - 1].conj()
+    peaks = peaks_of(products)
+    best = np.argmax((peaks.heights - np.abs(products.real.mean(axis=2))).sum(axis=1))
+    # The excerpts next to the split may hold both sides of the slip.
+    is_clear = np.abs(rows + 0.5 - splits[best]) > 1
+    return np.outer(rows >= splits[best], peaks.lags[best]), np.outer(is_clear, peaks.clear[best]) & usable
 
 
 def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
@@ -85,7 +112,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     is_velocity = recording.levels.is_velocity[step.channels].any()
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
-    is_single = len(rest) > 2 * len(step.channels) and np.ptp(rest) < abs(step.size) / 8 and not is_velocity
+    is_single = len(rest) > 2 * len(step.channels) and _SINGLED_OUT * rest.std() < abs(step.size) and not is_velocity
     if (np.abs(lags) > WHOLE + 3 * errors).any() and not is_single:
         return []
     if is_velocity and not recording.travel and _may_be_a_turn(recording, arrivals, step, rows):
@@ -179,9 +206,9 @@ def slip(channel: int, frames: Array, size: float) -> Spoilt:
     return Spoilt('disturbance', channel, frames, 'a slip against the other channels', remedy, (words, abs(size)))
 
 
-def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, valid: Array, early: Array) -> bool:
+def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, lags: Array, valid: Array, early: Array) -> bool:
     """Whether a step of the lags in the `early` excerpts is whole, clean and lasting, and no change of the source."""
-    lags, after = arrivals.changes.lags, np.arange(len(valid)) >= np.argmax(step.inside)
+    after = np.arange(len(valid)) >= np.argmax(step.inside)
     moved = step.measured[np.abs(step.steps) > abs(step.size) / 2]
     before = column_medians(lags, valid & ~after[:, None])
     expected = before[step.measured] + np.outer(after, step.steps)

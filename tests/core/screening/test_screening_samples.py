@@ -155,6 +155,24 @@ def test_a_slip_is_found_among_talkers_that_take_turns(array, channels, seed):
     assert prepared.whole.takes[0].num_samples <= 3 * RATE or list(prepared.bad) == channels
 
 
+@pytest.mark.parametrize('seed', range(4))
+@pytest.mark.parametrize('size', [0, 2])
+def test_a_slip_of_half_a_cube_is_found_among_talkers_that_overlap(seed, size):
+    measurement = scene(seed, array='cube', field='ground', sources='three', sound='bursts')
+    samples = measurement.takes[0]
+    samples[3 * RATE :, 4:] = np.roll(samples[:, 4:], size, axis=0)[3 * RATE :]
+    prepared = screened([samples], measurement.stated)
+    assert [finding.code for finding in findings(prepared)] == ['disturbance'] * bool(size)
+    assert (prepared.whole.takes[0].num_samples > 3 * RATE and not prepared.obstacle()) == (size == 0)
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_a_gain_step_stands_out_of_a_large_array_among_talkers(seed):
+    measurement = scene(seed, array='planar', field='ground', sources='three', sound='bursts')
+    measurement.takes[0][2 * RATE :, 7] *= 0.5
+    assert list(screened(measurement.takes, measurement.stated).bad) == [7]
+
+
 @pytest.mark.parametrize(('limit', 'is_refused'), [(1.5, True), (3.5, False)])
 def test_clipped_counts_of_all_channels_are_refused_unless_it_is_slight(limit, is_refused):
     measurement = scene()
