@@ -175,10 +175,20 @@ def test_free_sources_do_not_take_the_place_of_stated_ones():
     assert not calibration.reliable and (calibration.gains == 1).all()
 
 
-def test_one_source_does_not_turn_real_patterns_into_gains():
-    measurement = vector_scenes.draw(7, array='line5', sources='one', seconds=1, sensors='matched', pattern=0.15)
+@pytest.mark.parametrize('seed', range(7, 10))
+@pytest.mark.parametrize('array', vector_scenes.ARRAYS)
+def test_one_source_does_not_turn_real_patterns_into_gains(array, seed):
+    measurement = vector_scenes.draw(seed, array=array, sources='one', seconds=1, sensors='matched', pattern=0.15)
     score = everyday_scenes.score(measurement, calibrated(measurement))
     assert score['after'] <= score['before'] + 0.3
+
+
+def test_stated_directions_count_from_the_whole_array_when_a_channel_is_left_out():
+    measurement = vector_scenes.draw(3, array='line5', sources='three', known=True, seconds=2, off_plane=0, snr=30)
+    measurement.takes[0][:, 0] = 0
+    calibration = calibrated(measurement)
+    score = everyday_scenes.score(measurement, calibration)
+    assert calibration.bad_channels == [0] and score['after'] < 0.5 and min(score['coverage']) > 0.9
 
 
 def test_late_channels_across_a_ring_are_repaired():
@@ -206,11 +216,19 @@ def test_a_slip_is_found_while_talkers_change(channel, samples):
     assert [one.channels for one in slips] == [(channel,)]
 
 
-def test_the_bars_hold_a_multiplexer_along_a_line():
+def test_a_multiplexer_along_a_line_is_named_from_several_takes():
     measurement = vector_scenes.draw_everyday(140037, arrays=vector_scenes.ARRAYS, seconds=1.5)
     setup_faults.delay(measurement, -np.arange(15) / 15)
-    score = everyday_scenes.score(measurement, calibrated(measurement))
-    assert score['reliable'] and min(score['coverage']) > 0.8
+    calibration = calibrated(measurement)
+    assert 'multiplexer' in calibration.reasons[0] and (calibration.gains == 1).all()
+
+
+def test_the_bars_hold_a_multiplexer_along_a_line_that_one_source_cannot_show():
+    measurement = vector_scenes.draw(2, array='line5', sources='one', seconds=1, pattern=0.03)
+    setup_faults.delay(measurement, -np.arange(15) / 15)
+    calibration = calibrated(measurement)
+    score = everyday_scenes.score(measurement, calibration)
+    assert 'hidden_delays' in codes(calibration, 'note') and score['reliable'] and min(score['coverage']) > 0.9
 
 
 def test_the_velocity_along_a_line_does_not_make_up_for_a_wrong_sample_rate():
@@ -226,3 +244,10 @@ def test_curves_shrink_by_wieners_factor():
     curves = rng.normal(size=(400, 600)) * np.sqrt(0.01 + flaws)
     kept, _ = beyond_patterns(curves, flaws)
     assert (kept / curves)[0, :3] == pytest.approx(0.01 / (0.01 + flaws[:3]), rel=0.1)
+
+
+@pytest.mark.parametrize(('channel', 'kept'), [(0, 6), (1, 0)])
+def test_a_large_curve_is_a_resonance_unless_the_channel_lies_across_the_sound(channel, kept):
+    flaws, curves = np.tile([0.001, 0.2], 20), np.zeros((50, 40))
+    curves[20:25, channel] = 6
+    assert beyond_patterns(curves, flaws)[0][22, channel] == pytest.approx(kept, abs=0.1)

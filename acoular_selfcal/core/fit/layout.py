@@ -105,7 +105,7 @@ class Layout:
                 COEFFICIENTS, self.count, -1
             )
             self.effects[rows, ..., columns], self.components[rows, columns] = 0, PATTERN.repeat(self.count)
-            self.scales[rows, columns] = 1
+            self.scales[rows, columns] = self.patterns.sizes[rows, None]
 
     def _shared_unknowns(self, each: Array, has_flaws: int, compact: dict[int, range]) -> None:
         """Set up the rest: sources and medium, trends, each source's own signal, and vector sensors as a whole."""

@@ -14,6 +14,7 @@ from ..arrays import Array, power, ratio
 from ..likelihood.lines import COEFFICIENTS, fitted_lines, line_powers, line_shapes
 from ..model import priors
 from ..model.wavefronts import velocities
+from .pooling import NORMAL_UP_TO
 from .state import Fit
 from .unknowns import PATTERN
 
@@ -21,6 +22,9 @@ from .unknowns import PATTERN
 _SMOOTHNESS = 3.0
 #: The share of a departure that no other direction has, such as the rest of a room.
 _UNSHARED = 0.2
+#: Departures go with the RMS of a channel's own pattern, which for pressure is √3 times that for velocity. These two
+#: have a mean square of 1 in a sensor. Were they equal, the pressure's excess would pass for errors of the gains.
+_SIZES = np.sqrt([2 / 3, 2])
 #: A curve that is so many times what the pattern gives is the channel's own, whatever the others have.
 _RESONANCE = 3.0
 #: Lines are fitted to this many frequencies, between which only the near field changes.
@@ -50,8 +54,10 @@ class Patterns:
         #: Turns independent unknowns into the departures at the sources, (S, S).
         self.mixing = np.linalg.cholesky(alike)
         heard = patterns.real.mean(axis=0)
+        #: The size (Q) of each channel's departures.
+        self.sizes = np.where(space.manifold.sensors.pressure == 0, *_SIZES)
         #: The variance (Q) that departures of unit variance give a gain fitted to them: ``aᵀ K a / (aᵀ a)²``.
-        self.leverage = ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
+        self.leverage = self.sizes**2 * ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
 
     def through(self, effects: Array) -> Array:
         """Return what changes (Q, 4, S, ...) of the paths' logarithms add to them in units of the pressure."""
@@ -93,7 +99,8 @@ def beyond_patterns(curves: Array, flaws: Array) -> tuple[Array, Array]:
         return curves, flaws
     powers = (curves**2).mean(axis=0)
     weights = 1 / (flaws + np.median(powers)) ** 2
-    sensors = np.maximum(np.average(powers - flaws, weights=weights).clip(0), powers - _RESONANCE**2 * flaws)
+    resonances = (powers - _RESONANCE**2 * flaws) * (flaws < NORMAL_UP_TO**2)
+    sensors = np.maximum(np.average(powers - flaws, weights=weights).clip(0), resonances)
     # A curve that is smaller than the least flaws may be there unseen.
     possible = sensors + flaws[flaws > 0].min()
     return curves * np.where(flaws > 0, ratio(sensors, sensors + flaws), 1), possible * flaws / (possible + flaws)

@@ -20,8 +20,8 @@ _LENGTHS = (0.8, 0.4, 0.2, 0.1, 0.05)
 _SIZES = np.concatenate([[0], np.geomspace(1e-4, 2, 22) ** 2])
 #: Log-likelihood that a curve must gain over none, and a channel's own size over the common one.
 _EVIDENCE = 6.0
-#: A value that is uncertain by more than 0.2 nepers or radians is no longer normally distributed: it may have run off.
-_LEAST_PRECISION = 0.2**-2
+#: A value that is uncertain by more nepers or radians is no longer normally distributed: it may have run off.
+NORMAL_UP_TO = 0.2
 #: The variance of a log gain about which nothing is known.
 UNKNOWN = 1e6
 #: A channel's bin is weak below this share of the precision that its other bins and the other channels suggest.
@@ -99,7 +99,7 @@ def _departures(residual: Array, precision: Array) -> Array:
         possible |= squares > _POSSIBLE**2
     if not certain.any():
         return certain
-    certain &= precision > _LEAST_PRECISION
+    certain &= precision > NORMAL_UP_TO**-2
     along = np.ones((3, 1), bool)
     return binary_dilation(binary_propagation(certain, along, possible), along) & (precision > 0)
 
