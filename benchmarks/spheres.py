@@ -33,9 +33,12 @@ def accuracy():
         'Three takes in a room': {'field': 'room 0.35 s'},
         'The same with speech-like bursts': {'field': 'room 0.35 s', 'sound': 'bursts'},
         'Three takes, capsules 1 mm off': {'misplaced': 1e-3},
+        'Three takes, a ring of eight': {'array': 'ring8'},
+        'Three sources at once': {'takes': 1, 'sources': 3},
+        'One source': {'takes': 1},
     }
     for name, fixed in cases.items():
-        runs = [outcome(sphere_scenes.draw(FIRST_SEED + seed, **fixed)) for seed in range(6)]
+        runs = [outcome(sphere_scenes.draw(FIRST_SEED + seed, **fixed)) for seed in range(10)]
         errors, coverage = (np.array([run[key] for run in runs]) for key in ('errors', 'coverage'))
         text = '{:.3f} dB, {:.2f}° (worst {:.3f} dB, {:.2f}°); within two std {:.0%}, {:.0%}'
         print(
