@@ -224,7 +224,7 @@ def test_a_multiplexer_along_a_line_is_named_from_several_takes():
 
 
 def test_the_bars_hold_a_multiplexer_along_a_line_that_one_source_cannot_show():
-    measurement = vector_scenes.draw(2, array='line5', sources='one', seconds=1, pattern=0.03)
+    measurement = vector_scenes.draw(3, array='line5', sources='one', seconds=1, pattern=0.03)
     setup_faults.delay(measurement, -np.arange(15) / 15)
     calibration = calibrated(measurement)
     score = everyday_scenes.score(measurement, calibration)

@@ -24,7 +24,7 @@ _SMOOTHNESS = 3.0
 _UNSHARED = 0.2
 #: Departures go with the RMS of a channel's own pattern, which for pressure is √3 times that for velocity. These two
 #: have a mean square of 1 in a sensor. Were they equal, the pressure's excess would pass for errors of the gains.
-_SIZES = np.sqrt([2 / 3, 2])
+_OF_VELOCITY, _OF_PRESSURE = np.sqrt([2 / 3, 2])
 #: A curve that is so many times what the pattern gives is the channel's own, whatever the others have.
 _RESONANCE = 3.0
 #: Lines are fitted to this many frequencies, between which only the near field changes.
@@ -55,7 +55,7 @@ class Patterns:
         self.mixing = np.linalg.cholesky(alike)
         heard = patterns.real.mean(axis=0)
         #: The size (Q) of each channel's departures.
-        self.sizes = np.where(space.manifold.sensors.pressure == 0, *_SIZES)
+        self.sizes = np.where(space.manifold.sensors.pressure == 0, _OF_VELOCITY, _OF_PRESSURE)
         #: The variance (Q) that departures of unit variance give a gain fitted to them: ``aᵀ K a / (aᵀ a)²``.
         self.leverage = self.sizes**2 * ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
 
