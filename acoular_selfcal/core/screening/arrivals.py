@@ -106,6 +106,14 @@ class Arrivals:
         early, late = (half.sum(axis=0) for half in np.array_split(spectra, 2))
         return bool(np.sqrt(early * late).sum() <= _SAME_SOUND * np.sqrt(early.sum() * late.sum()))
 
+    def pooled(self, count: int) -> 'Arrivals':
+        """Return the means of so many neighbouring excerpts. Where talkers overlap, each then holds them all."""
+        starts, powers, coherence = (
+            part[: len(part) // count * count].reshape(-1, count, *part.shape[1:]).mean(axis=1)
+            for part in (self.starts, self.powers, self.coherence)
+        )
+        return Arrivals(self.reference, starts.astype(int), self.length, powers, coherence)
+
     def gains(self, rows: Array, channels: Array) -> Array:
         """Return the level in dB of some excerpts and channels in the lower and upper half of the sound, (2, S, Q).
 

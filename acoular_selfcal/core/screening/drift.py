@@ -15,11 +15,22 @@ _HARMLESS = 0.25
 _FOR_A_LINE, _MOST = 6, 0.75
 #: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
 _STRAIGHT, _EXACT = 0.2, 0.005
+#: Where the lags jump from talker to talker, so many excerpts are taken together.
+_POOLED = 3
 _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
 
 
 def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
     """Name a drift, from the `usable` (S, Q) excerpts. If a source may be the cause, it is a 'moving_source'."""
+    found, lags = _drift(recording, arrivals, usable), arrivals.changes.lags
+    if found or len(lags) < _POOLED * _FOR_A_LINE or np.ptp(lags, axis=0).max() < 1:
+        return found
+    pools = usable[: len(usable) // _POOLED * _POOLED].reshape(-1, _POOLED, recording.count).all(axis=1)
+    found = _drift(recording, arrivals.pooled(_POOLED), pools)
+    return found if found and found.code == 'clock_drift' else None
+
+
+def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
     halves = [np.median(half, axis=0) for half in np.array_split(lags, 2)]
     if valid.mean(axis=0).min() > _MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:

@@ -58,6 +58,14 @@ def test_drift_is_measured_with_or_without_an_offset(gained, offset):
     assert number(reason, 'ppm') == pytest.approx(1e6 * gained / (5 * RATE), rel=0.1)
 
 
+@pytest.mark.parametrize('seed', range(3))
+def test_drift_is_measured_among_talkers_that_overlap(seed):
+    measurement = scene(seed, array='uma16', sources='three', sound='bursts')
+    drifting(measurement.takes[0], list(range(12, 16)), 6)
+    (reason,) = findings(screened(measurement.takes, measurement.stated))
+    assert reason.code == 'clock_drift' and number(reason, 'ppm') == pytest.approx(1e6 * 6 / (5 * RATE), rel=0.2)
+
+
 def test_a_refusal_comes_first_and_leaves_the_result_untouched():
     measurement = scene()
     drifting(measurement.takes[0], [4, 5], 8)
