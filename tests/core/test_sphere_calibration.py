@@ -28,6 +28,21 @@ def calibrated(measurement, sphere=True):
     return quietly(measurement.spectra(BLOCK), measurement.steer(sphere))
 
 
+@pytest.mark.parametrize('seed', range(4))
+def test_takes_with_different_tones_do_not_confirm_each_other(seed):
+    measurement = sphere_scenes.draw(seed, sound='tones', field='room 0.35 s', sensors='matched', seconds=1)
+    score = everyday_scenes.score(measurement, quietly(measurement.spectra(), measurement.steer()))
+    assert score['after'] <= score['before'] + 0.3
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_correlated_sources_do_not_stand_in_for_a_late_half(seed):
+    measurement = sphere_scenes.draw(seed, takes=1, sensors='matched', seconds=1)
+    setup_faults.delay(measurement, 5 * (np.arange(32) >= 16))
+    score = everyday_scenes.score(measurement, calibrated(measurement))
+    assert score['reliable'] and score['before'] > 50 and score['after'] < 1
+
+
 def errors(measurement, calibration):
     inside = (calibration.frequencies >= everyday_scenes.BAND[0]) & (calibration.frequencies <= everyday_scenes.BAND[1])
     return scenes.rms_errors(calibration.gains[inside], measurement.gains(calibration.frequencies)[inside])

@@ -43,6 +43,11 @@ def best_scene(problem: Problem, start: Solver | None, position_tolerance: float
         # Otherwise an unknown source next to a known one can take its place, and leave the gains tilted.
         trial = search.run(first, known_first=True)
         best = best if _is_better(best, trial) else trial
+    if problem.manifold.sphere and not problem.num_sources and any(scene.correlated for scene in best.scenes):
+        # No arrival times have shown a sphere's late channels yet, and correlated sources can stand in for those.
+        alone = empty_fit(replace(problem, num_sources=1))
+        trial = Search(alone, position_tolerance).run(alone)
+        best = best if _is_better(best, trial) or not all(scene.count for scene in trial.scenes) else trial
     velocity = problem.manifold.sensors.pressure == 0
     if velocity.any() and _fits_badly(best, share=0.0):
         # The velocity's sign is a matter of convention, and so is often the wrong one.
