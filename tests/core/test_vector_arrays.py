@@ -16,10 +16,11 @@ from troubles import quietly
 
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.estimators import Estimator
+from acoular_selfcal.core.fit.alignment import first_delays
 from acoular_selfcal.core.fit.patterns import beyond_patterns
 from acoular_selfcal.core.likelihood.scene import Space
 from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
-from acoular_selfcal.core.problem import Estimate, no_estimate
+from acoular_selfcal.core.problem import Estimate, Problem, Take, no_estimate
 
 SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}
 
@@ -189,6 +190,18 @@ def test_stated_directions_count_from_the_whole_array_when_a_channel_is_left_out
     calibration = calibrated(measurement)
     score = everyday_scenes.score(measurement, calibration)
     assert calibration.bad_channels == [0] and score['after'] < 0.5 and min(score['coverage']) > 0.9
+
+
+@pytest.mark.parametrize(('share', 'late'), [(0.3, 6), (0.005, 0)])
+def test_a_channel_across_the_sound_does_not_take_an_echos_delay(share, late):
+    rate, frequencies = 16000, np.arange(4, 100) * 62.5
+    waves = np.array([1, np.sqrt(1 - share), np.sqrt(share)]) * np.exp(
+        -2j * np.pi * np.outer(frequencies, [0, 0, 6 / rate])
+    )
+    take = Take(waves[:, :, None] * waves.conj()[:, None] + 1e-3 * np.eye(3))
+    sensors = Sensors(np.zeros((3, 3)), np.array([1.0, 0, 0]), np.diag([0.0, 1, 1]))
+    problem = Problem(frequencies, (take,), Manifold.of_plane_waves(sensors, np.eye(3)), sample_freq=rate)
+    assert -first_delays(problem) / (2 * np.pi * frequencies[-1]) * rate == pytest.approx([0, 0, late], abs=0.15)
 
 
 def test_late_channels_across_a_ring_are_repaired():

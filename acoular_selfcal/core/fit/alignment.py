@@ -8,6 +8,7 @@ from ..likelihood.band import Band
 from ..limits import ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem
+from .selection import HEARD
 from .state import BROADBAND, Fit
 from .trend import Trend
 
@@ -59,13 +60,17 @@ def first_delays(problem: Problem) -> Array:
     top = 2 * np.pi * frequencies[-1]
     trials = _trial_slopes(problem, top * ORDINARY_DELAY * sample_time(problem))
     probes, matches, chance = phasors(trials / top, frequencies), np.zeros((len(trials), len(velocity))), 0.0
+    is_heard = np.zeros(len(velocity), bool)
     for take in problem.takes:
         levels = diagonals(take.csm)
         coherence = ratio(take.csm[:, velocity, pressure], np.sqrt(levels[:, velocity] * levels[:, pressure]))
         matches += power(probes @ coherence)
         chance += power(coherence).sum(axis=0)
+        # Across the sound, a channel follows an echo.
+        shared = np.median(power(coherence) * levels[:, velocity], axis=0)
+        is_heard |= shared > HEARD * (shared @ (pressure[:, None] == pressure))
     on_time = matches[np.abs(trials) < _STEP].max(axis=0)
-    is_late = matches.max(axis=0) > np.maximum(_BEYOND_CHANCE * chance, _OVER_ON_TIME * on_time)
+    is_late = is_heard & (matches.max(axis=0) > np.maximum(_BEYOND_CHANCE * chance, _OVER_ON_TIME * on_time))
     slopes[velocity] = trials[matches.argmax(axis=0)] * is_late
     return slopes
 
