@@ -25,7 +25,7 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
     found, lags = _drift(recording, arrivals, usable), arrivals.changes.lags
     if found or len(lags) < _POOLED * _FOR_A_LINE or np.ptp(lags, axis=0).max() < 1:
         return found
-    pools = usable[: len(usable) // _POOLED * _POOLED].reshape(-1, _POOLED, recording.count).all(axis=1)
+    pools = usable[: len(usable) // _POOLED * _POOLED].reshape(-1, _POOLED, recording.count).min(axis=1)
     found = _drift(recording, arrivals.pooled(_POOLED), pools)
     return found if found and found.code == 'clock_drift' else None
 

@@ -31,9 +31,9 @@ def unconfirmed_tones(fit: Fit, correction: Correction, is_disputed: bool) -> Fi
     # A line passes through any two tones, and neighbouring ones share their reflections.
     spare = (1 - 2 / count_tones(problem)) * (problem.frequencies[-1] > _NEIGHBOURS * problem.frequencies[0])
     # They agree if they leave their lines by less than half the correction, and by no more than sensors do.
-    is_confirmed = (correction.readings.has_witnesses and not fit.is_flawed()) or scatter**2 < spare * min(
-        size / 2, FREE
-    ) ** 2
+    is_confirmed = scatter**2 < spare * min(size / 2, FREE) ** 2
+    # Takes confirm each other only in the tones that they share.
+    is_confirmed |= correction.readings.has_witnesses and not fit.is_flawed()
     if size < _HARMLESS or is_confirmed:
         return None
     level, phase = correction.logs.std(axis=2).mean(axis=1)
