@@ -224,3 +224,10 @@ def test_a_chain_of_a_few_points_is_one_extended_source():
     outcome = measurement.run()
     assert outcome.calibration.source_positions.shape[1] <= 8
     assert outcome.after[0] < 0.15 and min(outcome.coverage) > 0.9
+
+
+def test_many_points_do_not_vouch_for_the_delays_of_another_array():
+    measurement = Measurement(list(troubles.arrays().values())[1], 250003)
+    troubles.another_array(measurement)
+    calibration = measurement.run().calibration
+    assert not calibration.reliable and (calibration.gains == 1).all()

@@ -7,7 +7,7 @@ from ..arrays import DB_PER_NEPER
 from ..findings import Finding
 from ..fit.alignment import ANOTHER_UNIT
 from ..fit.correction import Correction
-from ..fit.state import Fit
+from ..fit.state import FLAWED, Fit
 from ..fit.trend import without_tilt
 from ..likelihood.lines import fitted_lines, line_powers
 from ..model.bound import THIN, span
@@ -173,6 +173,9 @@ def _unconfirmed_delays(correction: Correction) -> Finding | None:
     size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
     is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
     is_unsure, is_matched = size < _CONFIRMED * error, sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
+    # The many points of an extended source can be placed to suit any delays, so only a good fit vouches for those.
+    is_extended = all(map(fit.is_extended, range(len(fit.scenes)))) and not fit.is_anchored
+    is_unsure |= is_extended and np.median(correction.readings.misfit) > FLAWED
     limit = _UNUSUAL if is_matched and (is_unsure or is_alone) else 2 * _UNUSUAL if is_unsure else np.inf
     if size < limit or not fit.is_broadband:
         return None
