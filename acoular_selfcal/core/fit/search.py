@@ -34,6 +34,8 @@ _SEARCH_WORK, _ALL_WORK, _QUICK_SHARE = 200, 450, 0.3
 #: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
 #: they are fitted, can pass for sources below these.
 _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
+#: Left out, a source with less than this share moves no gain by more than 0.01 dB.
+_FAINTEST = 1e-3
 #: Until it is fitted, a source looks up to this many times fainter, since the noise and the others hold its power.
 _HIDDEN = 4
 #: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
@@ -227,7 +229,8 @@ class Search:
             return _FAINTEST_IN_A_ROOM * float(np.linalg.norm(power_shares(fit, index)).clip(0, 1) or 1)
         # A tone's frequency within its bin is never exact, and nor is the pattern of a vector sensor.
         is_inexact = fit.scatter <= STIFF or self.problem.manifold.sensors.has_velocity
-        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
+        beside_drift = _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
+        return max(beside_drift, _FAINTEST * fit.is_broadband)
 
     def _least_worth(self, fit: Fit, index: int) -> float:
         """Return the log-likelihood that a source must be worth to stay.

@@ -125,8 +125,14 @@ def _crowded(fit: Fit) -> Finding | None:
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
     if not fit.is_flawed():
         return None
-    count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
-    if count < _too_many(fit, fit.scenes[index]):
+    if fit.bands[0].problem.manifold.sensors.has_velocity:
+        # Vector sensors separate more, but beside so many their patterns are not fitted.
+        count = max(scene.count for scene in fit.scenes)
+        is_crowd = fit.is_broadband and fit.has_extended_source
+    else:
+        count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+        is_crowd = count >= _too_many(fit, fit.scenes[index])
+    if not is_crowd:
         return None
     if is_tonal(fit.bands[0].problem):
         return tone_doubt(fit.bands[0].problem, f'it seems to come from {count} places at once')
