@@ -66,6 +66,8 @@ class Correction:
     trend_left: bool
     #: Whether the sources were held at the elevation of a grid of azimuths, and the delays depend on that.
     holds_elevation: bool
+    #: Whether all sound that is strong enough to confirm anything comes from one place.
+    is_from_one_place: bool
 
 
 def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:
@@ -150,6 +152,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,
         holds_elevation=bool((model.lines(held) - model.lines(posterior))[-1].std() > NOTEWORTHY / 2),
+        is_from_one_place=model.coordinates.holds_speed,
     )
 
 

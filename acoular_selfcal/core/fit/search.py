@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..arrays import Array, diagonals
 from ..likelihood.assessment import degrees_of_freedom
@@ -34,8 +35,6 @@ _SEARCH_WORK, _ALL_WORK, _QUICK_SHARE = 200, 450, 0.3
 #: Shares of a take's power. The rest of a room in the direct sound, and the sensors' curves and displacements before
 #: they are fitted, can pass for sources below these.
 _FAINTEST_IN_A_ROOM, _FAINTEST_BESIDE_DRIFT = 0.1, 0.02
-#: Left out, a source with less than this share moves no gain by more than 0.01 dB.
-_FAINTEST = 1e-3
 #: Until it is fitted, a source looks up to this many times fainter, since the noise and the others hold its power.
 _HIDDEN = 4
 #: What a room leaves in the direct sound fills only a few patterns, at most this many, however large the array is.
@@ -49,8 +48,8 @@ _OF_GEOMETRY, _OF_DIFFUSE = 0.1, 0.02
 #: In log-likelihood, beside one for each parameter and bin: the price of a window, and of any other feature. Chance
 #: gives a χ² of twice that less than once in 10,000 trials.
 _WINDOW, _FEATURE = 10, 8
-#: The same for a further source, beside what its powers and the choice of its place gain by chance.
-_SOURCE = 4
+#: The share of the scans in which chance may pass for a further source.
+_FALSE_SOURCE = 0.005
 #: Correlated sources pay for at least so many parameters in each bin: those of a pair.
 _OF_A_PAIR = 4
 #: Samples of a window whose shape is guessed. Its autocorrelation does not depend on their number.
@@ -199,11 +198,10 @@ class Search:
     def _threshold(self, bare: bool = False) -> float:
         """Return the gain in log-likelihood that no source reaches by chance; the first one, `bare`, needs less.
 
-        By chance, powers in F bins gain at most half a χ² of F degrees of freedom: ``F / 2``, and ``2 √F`` is 2.8
-        standard deviations of that. Choosing among D places adds about ``log(D) / 2``.
+        By chance, powers in F bins gain at most half a χ² of F degrees of freedom, at each of the D places.
         """
-        bins = len(self.scanner.rows)
-        return 0.5 * bins + 2 * np.sqrt(bins) + (1 if bare else _SOURCE + np.log(self.scanner.points.shape[1]) / 2)
+        places = 1 if bare else self.scanner.points.shape[1]
+        return float(chdtri(len(self.scanner.rows), _FALSE_SOURCE / places)) / 2
 
     def _extended(self, fit: Fit, most: int, threshold: float, limit: int | None = None) -> Fit | None:
         """Return the fit with up to `most` more sources in each take and `limit` in all, or None if none is found."""
@@ -229,8 +227,7 @@ class Search:
             return _FAINTEST_IN_A_ROOM * float(np.linalg.norm(power_shares(fit, index)).clip(0, 1) or 1)
         # A tone's frequency within its bin is never exact, and nor is the pattern of a vector sensor.
         is_inexact = fit.scatter <= STIFF or self.problem.manifold.sensors.has_velocity
-        beside_drift = _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
-        return max(beside_drift, _FAINTEST * fit.is_broadband)
+        return _FAINTEST_BESIDE_DRIFT * (fit.has_few_bins or (fit.is_broadband and is_inexact))
 
     def _least_worth(self, fit: Fit, index: int) -> float:
         """Return the log-likelihood that a source must be worth to stay.

@@ -115,15 +115,23 @@ def _needs_less_correction(trial: Fit, fit: Fit) -> bool:
 
 
 def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
-    if fit.logs.shape[1] > FEW_CHANNELS or not any(scene.count for scene in fit.scenes) or fit.is_consistent():
+    """Whether another start is worth its time. In a few bins, correlated sources can make wrong gains fit."""
+    if fit.logs.shape[1] > FEW_CHANNELS or not any(scene.count for scene in fit.scenes):
         return False
-    return not (fit.is_broadband and share) or misfit_of(fit).typical > share
+    if not fit.is_broadband:
+        return not fit.is_consistent() or any(scene.correlated for scene in fit.scenes)
+    return not fit.is_consistent() and (not share or misfit_of(fit).typical > share)
 
 
 def _is_better(trial: Fit, fit: Fit) -> bool:
-    added = sum(scene.count for scene in trial.scenes) - sum(scene.count for scene in fit.scenes)
     margin = 0.0 if trial.is_consistent() else _MARGIN_IF_FLAWED * fit.costs.size * fit.logs.shape[1] ** 2
-    return improvement(trial, fit) > (_PLACE + len(fit.ramp)) * added + margin + 1
+    return improvement(trial, fit) > _price(trial) - _price(fit) + margin + 1
+
+
+def _price(fit: Fit) -> float:
+    """Return the log-likelihood that the sources must earn. By chance, a pair's correlation earns one in each bin."""
+    pairs = sum(scene.correlated * scene.count * (scene.count - 1) / 2 for scene in fit.scenes)
+    return (_PLACE + len(fit.ramp)) * sum(scene.count for scene in fit.scenes) + len(fit.ramp) * pairs
 
 
 def _start_from(solver: Solver, first: Fit, most: int) -> Fit | None:

@@ -214,7 +214,7 @@ class Space:
         positions, speed = self.manifold.sensors.positions, self.manifold.speed_of_sound
         if not self.manifold.far_field:
             return np.linalg.norm(positions[:, :, None] - points[:, None], axis=0) / speed
-        (directions, inverse_ranges), offsets = self.located(points), positions - self.manifold.centre
+        (directions, inverse_ranges), offsets = self.located(points), positions - self.manifold.origin
         excess = np.outer((offsets**2).sum(axis=0), inverse_ranges) - 2 * offsets.T @ directions
         return excess / (1 + np.sqrt(np.abs(1 + inverse_ranges * excess))) / speed
 

@@ -144,13 +144,13 @@ class Manifold:
     response: Response
     #: The hard sphere that carries the microphones, which `response` includes. None for an open array.
     sphere: Sphere | None = None
-    #: The `centre` of the array that these channels were selected from.
-    whole_centre: Array | None = None
+    #: The `origin` of the array that these channels were selected from.
+    whole_origin: Array | None = None
 
     @property
-    def centre(self) -> Array:
+    def origin(self) -> Array:
         """From where the direction and the range of a near source count, (3, 1). Leaving channels out keeps it."""
-        return self.sensors.positions.mean(axis=1, keepdims=True) if self.whole_centre is None else self.whole_centre
+        return self.sensors.positions.mean(axis=1, keepdims=True) if self.whole_origin is None else self.whole_origin
 
     @classmethod
     def of_plane_waves(cls, sensors: Sensors, directions: Array, speed_of_sound: float = 343.0) -> 'Manifold':
@@ -181,7 +181,7 @@ class Manifold:
             self,
             sensors=self.sensors.select(channels),
             response=lambda f, x: self.response(f, x)[..., channels],
-            whole_centre=self.centre,
+            whole_origin=self.origin,
         )
 
 

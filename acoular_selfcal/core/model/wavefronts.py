@@ -22,7 +22,7 @@ def bearings(manifold: Manifold, points: Array, inverse_ranges: Array) -> tuple[
     """
     positions, scale = manifold.sensors.positions, np.ones((points.shape[1], 1))
     if manifold.far_field:
-        positions, scale = positions - manifold.centre, inverse_ranges[:, None]
+        positions, scale = positions - manifold.origin, inverse_ranges[:, None]
     towards = points[:, :, None] - scale * positions[:, None]
     lengths = np.maximum(np.linalg.norm(towards, axis=0), 1e-12)
     return towards / lengths, scale / lengths
@@ -63,7 +63,7 @@ def _displaced(
     towards, nearness = bearings(manifold, points, inverse_ranges)
     detours, levels = np.zeros(nearness.shape), np.ones(nearness.shape)
     if is_curved:
-        offsets, curvature = sensors.positions - manifold.centre, inverse_ranges[:, None]
+        offsets, curvature = sensors.positions - manifold.origin, inverse_ranges[:, None]
         lead, square = points.T @ offsets, (offsets**2).sum(axis=0)
         # |R u - x| = R s. Its excess over the plane wave's R - u·x is written so that it stays exact as R grows.
         stretch = np.sqrt(np.maximum(1 - 2 * curvature * lead + curvature**2 * square, 1e-12))
@@ -125,7 +125,7 @@ def _on_sphere(
     if not manifold.far_field:
         return sphere.monopoles(positions, speed, 1.0, frequencies, points)
     # Direction and range count from the middle of the array, which on a part of a sphere is not the centre.
-    offset = manifold.centre - sphere.centre
+    offset = manifold.origin - sphere.centre
     towards = points + inverse_ranges * offset
     stretch = np.maximum(np.linalg.norm(towards, axis=0), 1e-12)
     detours = (2 * offset[:, 0] @ points + inverse_ranges * np.sum(offset**2)) / (1 + stretch)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import DTypeLike
 from scipy import fft
 
 from ..arrays import Array
@@ -26,16 +27,18 @@ def independent_averages(window: Array, hop: int, num_blocks: int) -> float:
 
 def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[Array]:
     """Yield the spectra (blocks, channels, bins) of a stream of (samples, channels) pieces."""
-    # With each channel's samples side by side, the blocks are read in order.
-    for blocks in blocks_of((piece.T.astype(float, order='C') for piece in pieces), len(window), hop):
+    for blocks in blocks_of((piece.T for piece in pieces), len(window), hop, float):
         yield fft.rfft(np.multiply(blocks.swapaxes(0, 1), window, order='C'))
 
 
-def blocks_of(pieces: Iterable[Array], size: int, hop: int) -> Iterator[Array]:
+def blocks_of(pieces: Iterable[Array], size: int, hop: int, dtype: DTypeLike = None) -> Iterator[Array]:
     """Yield views (channels, blocks, size) of a stream of (channels, samples) pieces."""
     rest = None
     for piece in pieces:
-        rest = piece if rest is None or not rest.size else np.concatenate([rest, piece], axis=1)
+        parts = [piece] if rest is None else [rest, piece]
+        # With each channel's samples side by side, the blocks are read in order.
+        joined = np.empty((len(piece), sum(part.shape[1] for part in parts)), dtype or piece.dtype)
+        rest = np.concatenate(parts, axis=1, out=joined)
         if rest.shape[1] >= size:
             blocks = sliding_window_view(rest, size, axis=1)[:, ::hop]
             yield blocks

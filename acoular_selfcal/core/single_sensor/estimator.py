@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..findings import Finding
 from ..problem import Estimate, Problem, Solver
+from ..reference import fit_lines
 from ..withholding import untouched
 from .alignment import Alignment, align
 from .bands import Bands
@@ -89,8 +90,26 @@ def _fit(model: Model, looks: list[Look], alignment: Alignment, wiring: Wiring, 
     state = State(logs, directions, model.expected_nearness, np.zeros((len(looks), len(bands.sizes))))
     spreads = spreads_for(sensor, has_few_bins(looks))
     fit = fitted(model, looks, gross + 1j * np.pi * (wiring.signs < 0), state, spreads)
+    if not model.is_stated.any() and (state := _upright(fit)) is not fit.state:
+        fit = fitted(model, looks, fit.gross, state, spreads)
     detail, variance = detail_of(fit)
     return fitted(model, looks, fit.gross + detail, fit.state, spreads) if detail.any() else fit, variance
+
+
+def _upright(fit: Fit) -> State:
+    """Return the mirror image of the state in which no phase is beyond ±90° at 0 Hz, if it is another.
+
+    Free directions fit both alike. Echoes can put a first phase on the wrong side, from where the fit inverts it.
+    """
+    state, sensor = fit.state, fit.model.sensor
+    phases = (state.logs - state.logs[:, [sensor.pivot]]).imag
+    half_turns = (
+        np.rint(fit_lines(fit.model.bands.centres, phases, np.ones_like(phases))[0] / np.pi) * sensor.is_velocity
+    )
+    if not half_turns.any():
+        return state
+    directions = sensor.directions(sensor.pattern(state.directions) * np.cos(np.pi * half_turns))
+    return replace(state, logs=state.logs - 1j * np.pi * half_turns, directions=directions)
 
 
 def _judged(problem: Problem, fit: Fit, variance: Array, alignment: Alignment, wiring: Wiring) -> Estimate:

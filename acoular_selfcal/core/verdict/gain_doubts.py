@@ -171,7 +171,7 @@ def _unconfirmed_delays(correction: Correction) -> Finding | None:
     sizes = line_powers(correction.lines.var(axis=1), fit.ramp)
     top = 2 * np.pi * problem.frequencies[-1]
     size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
-    is_alone = sum(scene.count for scene in fit.scenes) == 1 and not fit.is_anchored
+    is_alone = correction.is_from_one_place and not fit.is_anchored
     is_unsure, is_matched = size < _CONFIRMED * error, sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
     # The many points of an extended source can be placed to suit any delays, so only a good fit vouches for those.
     is_extended = all(map(fit.is_extended, range(len(fit.scenes)))) and not fit.is_anchored

@@ -155,12 +155,13 @@ def _too_many(fit: Fit, scene: Scene) -> int:
 
 
 def _unconfirmed_phases(fit: Fit) -> Finding | None:
-    """Return a doubt if a few bins, which the model does not fit, ask for large phase corrections."""
+    """Return a doubt if a few bins ask for large phase corrections, and independent sources do not explain them."""
     scatter = 1 - np.abs(np.exp(1j * fit.logs.imag).mean(axis=1)).mean()
-    if fit.is_broadband or not fit.is_flawed() or scatter < _LARGE_PHASES:
+    is_explained = not (fit.is_flawed() or any(scene.correlated for scene in fit.scenes))
+    if fit.is_broadband or is_explained or scatter < _LARGE_PHASES:
         return None
     return Finding(
         'unconfirmed_phases',
-        'The phase corrections are large, and the sources still do not fit. Check the geometry and the channel order, '
-        'or calibrate over a wider band.',
+        'The phase corrections are large, and no independent sources fit with them. Check the geometry and the channel '
+        'order, or calibrate over a wider band.',
     )
