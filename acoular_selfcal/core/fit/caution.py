@@ -104,7 +104,8 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     logs = posterior.logs.copy()
     ceiling = np.maximum(logs + np.log(_BEYOND_WORN), model.prior.centres + np.log(_WORN))
     logs[SENSOR] = np.minimum(raised(posterior, _SENSOR_RISE), ceiling)[SENSOR]
-    logs[[*FLAW, *PATTERN]] = raised(posterior, _FLAW_RISE)[[*FLAW, *PATTERN]]
+    flaws = [*FLAW, *PATTERN, Component.POSITION]
+    logs[flaws] = raised(posterior, _FLAW_RISE)[flaws]
     if (moved := model.space.displacements) is not None:
         logs[FLAW] = np.log(np.hypot(np.exp(logs[FLAW]), model.coordinates.ripple * np.sqrt(np.mean(moved**2))))
     if model.coordinates.holds_speed and model.space.manifold.far_field:
