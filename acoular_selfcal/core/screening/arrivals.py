@@ -12,6 +12,8 @@ from .recording import Recording
 
 #: A peak of a correlation counts from this many times its RMS. Chance reaches about 4.5.
 CLEAR = 6.0
+#: An excerpt follows whichever talker is loudest in it. So many together hold them all.
+POOLED = 3
 #: Values in all excerpts together. It bounds time and memory, whatever the size of the take.
 BUDGET = 2**21
 #: A block lasts so many seconds, or four times the sound's way across the array up to the second figure.
@@ -106,10 +108,11 @@ class Arrivals:
         early, late = (half.sum(axis=0) for half in np.array_split(spectra, 2))
         return bool(np.sqrt(early * late).sum() <= _SAME_SOUND * np.sqrt(early.sum() * late.sum()))
 
-    def pooled(self, count: int) -> 'Arrivals':
-        """Return the means of so many neighbouring excerpts. Where talkers overlap, each then holds them all."""
+    @cached_property
+    def pooled(self) -> 'Arrivals':
+        """The means of `POOLED` neighbouring excerpts each."""
         starts, powers, coherence = (
-            part[: len(part) // count * count].reshape(-1, count, *part.shape[1:]).mean(axis=1)
+            part[: len(part) // POOLED * POOLED].reshape(-1, POOLED, *part.shape[1:]).mean(axis=1)
             for part in (self.starts, self.powers, self.coherence)
         )
         return Arrivals(self.reference, starts.astype(int), self.length, powers, coherence)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array, ratio
 from ..limits import ORDINARY_DELAY
-from .arrivals import CLEAR, Arrivals, peaks_of
+from .arrivals import CLEAR, POOLED, Arrivals, peaks_of
 from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
@@ -66,22 +66,8 @@ def _views(arrivals: Arrivals, heard: Array, usable: Array) -> Iterator[tuple[Ar
     yield lags, heard
     yield lags, heard & _of_one_source(lags, heard)[:, None]
     if len(lags) >= _FOR_A_SCATTER:
-        yield _of_all_sources(arrivals, usable)
-
-
-def _of_all_sources(arrivals: Arrivals, usable: Array) -> tuple[Array, Array]:
-    """Return the lags (S, Q) between the two parts of the take that are most out of step, and where they are valid.
-
-    An excerpt follows whichever source is loudest in it. Many together hold them all, and a slip moves each alike.
-    """
-    sums, rows = np.cumsum(arrivals.coherence * usable[..., None], axis=0), np.arange(len(usable))
-    splits = rows[2 * _FOR_A_LEVEL : 1 - 2 * _FOR_A_LEVEL]
-    products = (sums[-1] - sums[splits - 1]) * sums[splits - 1].conj()
-    peaks = peaks_of(products)
-    best = np.argmax((peaks.heights - np.abs(products.real.mean(axis=2))).sum(axis=1))
-    # The excerpts next to the split may hold both sides of the slip.
-    is_clear = np.abs(rows + 0.5 - splits[best]) > 1
-    return np.outer(rows >= splits[best], peaks.lags[best]), np.outer(is_clear, peaks.clear[best]) & usable
+        pooled, rows = arrivals.pooled.changes, np.minimum(np.arange(len(lags)) // POOLED, len(lags) // POOLED - 1)
+        yield pooled.lags[rows], pooled.clear[rows] & usable
 
 
 def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:

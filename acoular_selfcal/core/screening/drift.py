@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding
-from .arrivals import Arrivals
+from .arrivals import POOLED, Arrivals
 from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups, within
 from .movement import least_movement
 from .recording import Recording
@@ -15,18 +15,16 @@ _HARMLESS = 0.25
 _FOR_A_LINE, _MOST = 6, 0.75
 #: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
 _STRAIGHT, _EXACT = 0.2, 0.005
-#: Where the lags jump from talker to talker, so many excerpts are taken together.
-_POOLED = 3
 _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
 
 
 def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
     """Name a drift, from the `usable` (S, Q) excerpts. If a source may be the cause, it is a 'moving_source'."""
     found, lags = _drift(recording, arrivals, usable), arrivals.changes.lags
-    if found or len(lags) < _POOLED * _FOR_A_LINE or np.ptp(lags, axis=0).max() < 1:
+    if found or len(lags) < POOLED * _FOR_A_LINE or np.ptp(lags, axis=0).max() < 1:
         return found
-    pools = usable[: len(usable) // _POOLED * _POOLED].reshape(-1, _POOLED, recording.count).min(axis=1)
-    found = _drift(recording, arrivals.pooled(_POOLED), pools)
+    pools = usable[: len(usable) // POOLED * POOLED].reshape(-1, POOLED, recording.count).min(axis=1)
+    found = _drift(recording, arrivals.pooled, pools)
     return found if found and found.code == 'clock_drift' else None
 
 
