@@ -289,6 +289,7 @@ class Search:
         while any(scene.count > max(wanted, scene.num_known) for scene in fit.scenes):
             halfway = [max(wanted, (scene.count + wanted) // 2) for scene in fit.scenes]
             fit = refine(keeping(fit, [needed(fit, index, 0, most) for index, most in enumerate(halfway)]), *FULLY)
-        while trial := self._extended(fit, 1, -1.0, wanted):
-            fit = refine(with_tapers(trial), *FULLY)
+        # Sources are placed one by one, and only the points of an extended one in growing numbers.
+        while trial := self._extended(fit, max(*(scene.count - COMPACT for scene in fit.scenes), 1), -1.0, wanted):
+            fit = (self._refine if fit.has_extended_source else refine)(with_tapers(trial), *FULLY)
         return fit
