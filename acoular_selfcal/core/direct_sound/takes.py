@@ -141,7 +141,8 @@ class _Recording:
             return False
         nearest = np.rint(np.arange(self.long_block // 2 + 1) * len(self.window) / self.long_block)
         heard = np.isin(nearest, self.numbers[self.usable])
-        return has_reflections(self.samples, self.probes, self.long_block, self.rate, heard)
+        count = self.problem.manifold.sensors.count
+        return has_reflections(self.samples, self.probes, self.long_block, self.rate, heard, count)
 
     def direct_take(self, stride: int, forced: bool) -> Take | None:
         """Return the direct sound's take, in blocks that are `stride` times shorter. None if there is too little."""

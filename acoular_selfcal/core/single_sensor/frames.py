@@ -104,7 +104,8 @@ class Blocks:
         long = long_block(self.rate)
         numbers = np.rint(np.arange(long // 2 + 1) * self.size / long)
         heard = np.isin(numbers, self.rows[self.is_heard])
-        return has_reflections(self._samples, np.arange(self.take.csm.shape[1]), long, self.rate, heard)
+        count = self.take.csm.shape[1]
+        return has_reflections(self._samples, np.arange(count), long, self.rate, heard, count)
 
     def recorded(self) -> Iterator[Array]:
         """Yield the spectra (blocks, Q, bins) of the samples as they are."""
