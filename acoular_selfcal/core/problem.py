@@ -46,6 +46,8 @@ class Take:
     num_samples: int = 0
     #: Whether the CSM is that of the direct sound alone, on a scale of its own in each bin.
     is_direct: bool = False
+    #: In seconds, (Q): how much earlier each channel's sound lay within the blocks than the CSM's phases say.
+    advances: Array | float = 0.0
     #: Set by the pipeline: where in each bin its power is centred, in Hz, and whether the bin holds a signal, (F).
     centroids: Array | None = None
     usable: Array | None = None

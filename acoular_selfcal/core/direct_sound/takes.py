@@ -13,7 +13,7 @@ from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
 from ..screening.tones import has_only_tones
 from ..screening.welch import independent_averages
-from .conditioning import Conditioning, advanced, conditioning, gathered
+from .conditioning import Conditioning, conditioning, gathered
 from .framing import (
     BLOCK_IN_FRAMES,
     FEWEST_LONG_BLOCKS,
@@ -158,7 +158,10 @@ class _Recording:
 
         window = np.hanning(len(self.window) // stride)
         pieces = self._direct_samples(prepared, size, depth)
-        csm, averages = _cross_spectra(pieces, window, self.numbers[rows] // stride, prepared.levels)
+        # Blocks of the aligned channels lose no coherence to the window. The lags come back as phases.
+        advances = prepared.lags / self.rate
+        responses = prepared.levels * np.exp(-2j * np.pi * np.outer(self.problem.frequencies[rows], advances))
+        csm, averages = _cross_spectra(pieces, window, self.numbers[rows] // stride, responses)
         averages *= 1 - depth * len(self.probes) * size / GAP / self.take.num_samples
         # Its spectrum is flat, so each bin's power lies at the bin's centre.
         take = replace(
@@ -169,13 +172,14 @@ class _Recording:
             window=window,
             centroids=None,
             is_direct=True,
+            advances=advances,
         )
         usable = survey(take, np.arange(len(rows)), adjacent=False).usable & self.usable[rows]
         is_enough = forced or usable.sum() >= LEAST_SURVIVING * self.usable[rows].sum()
         return replace(take, usable=usable) if averages and is_enough else None
 
     def _direct_samples(self, prepared: Conditioning, size: int, depth: int) -> Iterator[Array]:
-        """Fit the predictor in one pass over the recording, and yield its residual in a second."""
+        """Fit the predictor in one pass over the recording, and yield its residual, still aligned, in a second."""
         bins = frame_bins(self.problem.frequencies, self.rate, size)
 
         def frames() -> Iterator[Array]:
@@ -183,7 +187,7 @@ class _Recording:
 
         components = self._principal_components(prepared, np.arange(size)[bins] * self.rate / size)
         residuals = fit_predictor(frames(), components, depth).residuals(frames())
-        return advanced(samples_of(residuals, size, bins), -prepared.lags)
+        return samples_of(residuals, size, bins)
 
     def _principal_components(self, prepared: Conditioning, centres: Array) -> Array:
         """Return orthonormal rows (F, K, Q) that hold most of the conditioned sound around each of the frequencies."""
@@ -211,13 +215,15 @@ def _spread_out(sensors: Sensors, most: int) -> Array:
     return order[chosen]
 
 
-def _cross_spectra(pieces: Iterable[Array], window: Array, rows: Array, levels: Array) -> tuple[Array, float]:
-    """Return the CSM in some bins of half-overlapping blocks, with the channels' levels restored, and its averages."""
-    csm, count, hop = np.zeros((len(rows), len(levels), len(levels)), complex), 0, len(window) // 2
+def _cross_spectra(pieces: Iterable[Array], window: Array, rows: Array, responses: Array) -> tuple[Array, float]:
+    """Return the CSM in some bins of half-overlapping blocks, times the (F, Q) responses, and its averages."""
+    size, count, hop = responses.shape[1], 0, len(window) // 2
+    csm = np.zeros((len(rows), size, size), complex)
     spectra = frames_of(pieces, len(window), rows, window.astype(np.float32))
-    for blocks in gathered(spectra, min(len(levels), _MOST_AT_ONCE)):
-        for some in slices(len(rows), len(levels) ** 2):
+    for blocks in gathered(spectra, min(size, _MOST_AT_ONCE)):
+        for some in slices(len(rows), size**2):
             csm[some] += blocks[some] @ adjoint(blocks[some])
         count += blocks.shape[2]
-    csm *= np.outer(levels, levels) / max(count, 1)
+    csm *= responses[:, :, None] / max(count, 1)
+    csm *= responses.conj()[:, None]
     return csm, independent_averages(window, hop, count)

@@ -245,9 +245,7 @@ def with_tapers(fit: Fit) -> Fit:
     scenes = []
     for band, scene, field in zip(fit.bands, fit.scenes, fit.fields, strict=True):
         if scene.window is not None and scene.count:
-            late = fit.delays
-            if band.problem.removed_delays is not None:
-                late = late + band.problem.removed_delays
+            late = fit.delays - band.problem.takes[band.index].advances
             times = band.space.travel_times(scene.positions) + late[:, None]
             noise_share = np.quantile(np.median(field.noise / band.levels, axis=1), _QUIETER)
             scene = replace(

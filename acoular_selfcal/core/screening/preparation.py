@@ -195,6 +195,7 @@ def select(problem: Problem, bins: Array, channels: Array) -> Problem:
             csm=csm,
             snapshots=(lambda frequency: snapshots(frequency)[:, channels] * scale) if snapshots else None,
             samples=partial(_selected_samples, samples, channels, scale if rescale else None) if samples else None,
+            advances=np.broadcast_to(take.advances, take.csm.shape[1])[channels],
             centroids=None if take.centroids is None else take.centroids[bins],
             usable=None if take.usable is None else take.usable[bins],
         )

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import DTypeLike
 from scipy import fft
 
 from ..arrays import Array
@@ -31,7 +30,7 @@ def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[
         yield fft.rfft(np.multiply(blocks.swapaxes(0, 1), window, order='C'))
 
 
-def blocks_of(pieces: Iterable[Array], size: int, hop: int, dtype: DTypeLike = None) -> Iterator[Array]:
+def blocks_of(pieces: Iterable[Array], size: int, hop: int, dtype: type | None = None) -> Iterator[Array]:
     """Yield views (channels, blocks, size) of a stream of (channels, samples) pieces."""
     rest = None
     for piece in pieces:

@@ -183,7 +183,7 @@ def without_delays(problem: Problem, delays: Array | None) -> Problem:
     takes = []
     for take in problem.takes:
         gains = phasors(problem.frequencies if take.centroids is None else take.centroids, delays)
-        takes.append(replace(take, csm=remove_gains(take.csm, gains), snapshots=None))
+        takes.append(replace(take, csm=remove_gains(take.csm, gains), snapshots=None, advances=take.advances - delays))
     return replace(problem, takes=tuple(takes), removed_delays=delays)
 
 

@@ -101,7 +101,9 @@ def steering(mics=MICS):
 
 
 def problem_of(samples, mics=MICS, size=4096, repeats=1):
-    spectra = np.fft.rfft(samples[: len(samples) // BLOCK * BLOCK].reshape(-1, BLOCK, 6) * WINDOW[:, None], axis=1)
+    spectra = np.fft.rfft(
+        samples[: len(samples) // BLOCK * BLOCK].reshape(-1, BLOCK, mics.shape[1]) * WINDOW[:, None], axis=1
+    )
     csm = np.einsum('tfi,tfj->fij', spectra[:, BINS], spectra[:, BINS].conj()) / len(spectra)
 
     def pieces(channels):
@@ -203,6 +205,25 @@ def test_memory_does_not_grow_with_the_length(monkeypatch):
     short, long = peak(2), peak(7)
     # Holding the five further repeats, in single precision, would take ten times this.
     assert long - short < recorded('room 0.35 s').nbytes / 4
+
+
+def test_the_levels_of_a_wide_array_get_no_tilt_towards_the_source():
+    rng, mics, source = np.random.default_rng(0), scenes.spiral(32, 0.9), np.array([[-0.5], [0.45], [1.0]])
+    gains = scenes.drifted(32, rng)
+    samples = scenes.record(
+        mics, source, rng, gains, 2, RATE, snr=30, shape=lambda f: 1 / np.hypot(1, f[:, None] / 500)
+    )
+    steer, estimator = scenes.steering_for(mics, 21), sc.CovarianceFit(direct_sound=True)
+    outcome = judged(quietly(scenes.spectra_of(samples, RATE), steer, estimator=estimator), gains, (400, 5000))
+    assert outcome.after[0] < 0.05 and outcome.coverage[0] > 0.8
+
+
+@pytest.mark.parametrize(('count', 'detour', 'is_direct'), [(32, 0.8, False), (32, 2.5, True), (8, 0.8, True)])
+def test_only_a_large_array_keeps_an_echo_that_comes_within_a_frame(count, detour, is_direct):
+    mics, rng = scenes.spiral(count, 0.5), np.random.default_rng(0)
+    sources = np.array([[0, 0], [0, -np.sqrt((1 + detour) ** 2 - 1)], [1, 1]])
+    samples = scenes.record(mics, sources, rng, None, 2, RATE, snr=30, mixing=np.ones((2, 1)))
+    assert with_direct_sound(problem_of(samples, mics=mics), None).takes[0].is_direct == is_direct
 
 
 def test_a_narrow_resonance_of_one_channel_survives_in_a_room():

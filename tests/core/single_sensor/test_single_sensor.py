@@ -22,6 +22,7 @@ from scipy.stats import multivariate_normal
 
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
+from acoular_selfcal.core.single_sensor import estimator
 from acoular_selfcal.core.single_sensor.bands import Bands
 from acoular_selfcal.core.single_sensor.dominant import dominant
 from acoular_selfcal.core.single_sensor.looks import Look, typical_purity
@@ -425,3 +426,17 @@ def test_a_sensor_differenced_from_measured_microphones(data, speakers):
     outcome = troubles.judged(calibration, lambda f: np.tile(gains, (len(f), 1)), measured.DIFFERENCED_BAND)
     assert calibration.reliable
     assert np.less(outcome.after, (0.7, 4)).all()
+
+
+def test_a_first_phase_on_the_wrong_side_does_not_end_as_an_inversion(monkeypatch):
+    measurement, found = short(3, sensors='mems'), estimator.align
+    measurement.responses[:, 2] *= (turn := np.exp(-1j * np.radians(50)))
+    for take in measurement.takes:
+        take[:] = np.fft.irfft(np.fft.rfft(take, axis=0) * [1, 1, turn, 1], axis=0)
+
+    def misled(*arguments):
+        alignment = found(*arguments)
+        return replace(alignment, logs=np.where(np.arange(4) == 2, alignment.logs.real + 1.4j, alignment.logs))
+
+    monkeypatch.setattr(estimator, 'align', misled)
+    assert errors_of(calibrated(measurement), measurement)[1] < 3

@@ -3,6 +3,7 @@
 import acoular as ac
 
 import everyday_scenes
+import line_arrays
 import numpy as np
 import scenes
 import setup_faults
@@ -56,6 +57,14 @@ def test_one_bin_that_asks_for_large_phases_and_still_does_not_fit():
     mics, rng = scenes.spiral(36, 0.8), np.random.default_rng(0)
     spectra = imported(mics + 0.015 * rng.normal(size=mics.shape), scenes.three_sources(mics, rng, 2), [4000.0], rng)
     assert first_reason(quietly(spectra, scenes.steering_for(mics, 21), num_snapshots=1000)) == 'unconfirmed_phases'
+
+
+def test_one_bin_whose_large_phases_fit_only_with_correlated_sources():
+    rng = np.random.default_rng(250000)
+    spectra, gains = [line_arrays.line_trial(rng, [78, 90, 102], 1000, [0], True, deg=180) for _ in range(2)][1]
+    calibration = quietly(spectra, line_arrays.line_steering(True), reference_channels=[0], num_snapshots=1000)
+    error = np.abs(np.angle(calibration.gains[0] / gains, deg=True)).max()
+    assert error < 10 or first_reason(calibration) == 'unconfirmed_phases'
 
 
 def test_a_stated_source_that_is_not_heard():
