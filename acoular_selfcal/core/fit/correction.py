@@ -69,6 +69,13 @@ class Correction:
     #: Whether all sound that is strong enough to confirm anything comes from one place.
     is_from_one_place: bool
 
+    @property
+    def delay_sizes(self) -> tuple[float, float]:
+        """The RMS of the delays in seconds: beyond those that were taken out beforehand, and with them."""
+        problem = self.fit.bands[0].problem
+        delays = -self.lines[-1] / (2 * np.pi * problem.frequencies[-1])
+        return delays.std(), (delays + (0 if problem.removed_delays is None else problem.removed_delays)).std()
+
 
 def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:
     """Bring sources, geometry and the gains' lines near their optimum in a few bins. Also return the spreads."""

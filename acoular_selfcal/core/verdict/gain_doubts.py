@@ -58,10 +58,15 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     return doubt and (body_among(notes) or doubt)
 
 
+def has_repairs(notes: tuple[Finding, ...]) -> bool:
+    """Whether the correction holds delays of the converters."""
+    return any(note.code == 'converter_delays' for note in notes)
+
+
 def _within_a_body(correction: Correction, notes: tuple[Finding, ...]) -> Finding | None:
     """A body shades all takes alike in part, so a correction that is hardly beyond its errors may be all of that."""
     is_clear = correction.logs.var(axis=2).mean() > _BEYOND_A_BODY**2 * correction.variance.mean()
-    is_clear |= any(note.code == 'converter_delays' for note in notes)
+    is_clear |= has_repairs(notes)
     # Correlated sources that stand in for the shading bend the gains to do so.
     is_mimicked = any(scene.correlated for scene in correction.fit.scenes)
     return None if is_clear and not is_mimicked else body_among(notes)
@@ -170,7 +175,7 @@ def _unconfirmed_delays(correction: Correction) -> Finding | None:
     fit, problem = correction.fit, correction.fit.bands[0].problem
     sizes = line_powers(correction.lines.var(axis=1), fit.ramp)
     top = 2 * np.pi * problem.frequencies[-1]
-    size, error = correction.lines[-1].std() / top, correction.line_std[-1] / top
+    size, error = min(correction.delay_sizes), correction.line_std[-1] / top
     is_alone = correction.is_from_one_place and not fit.is_anchored
     is_unsure, is_matched = size < _CONFIRMED * error, sizes[:-1].sum() < min(sizes[-1], _MATCHED**2)
     # The many points of an extended source can be placed to suit any delays, so only a good fit vouches for those.

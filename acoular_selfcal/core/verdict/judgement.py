@@ -13,7 +13,7 @@ from ..fit.state import Fit
 from ..problem import Estimate, Problem, no_estimate
 from ..withholding import too_uncertain, untouched, withheld
 from .body import fitted_body
-from .gain_doubts import on_the_gains
+from .gain_doubts import has_repairs, on_the_gains
 from .hidden import allowing_for_hidden_delays
 from .ruling import Ruling
 from .scene_doubts import before_the_gains, may_be_noise
@@ -39,8 +39,13 @@ def judged(problem: Problem, ruling: Ruling, searched: Fit, settled: Fit, correc
     """Return as much of the correction as is sound. The fits are those before and after the geometry was settled."""
     estimate = estimate_of(correction)
     logs = correction.logs[0] + 1j * np.asarray(estimate.phases)
-    notes = tuple({one.code: one for one in (*notes_on(correction), *fitted_body(correction), *ruling.notes)}.values())
-    doubt = on_the_gains(settled, correction, notes) or too_uncertain(logs, np.sqrt(correction.variance))
+    beyond, total = correction.delay_sizes
+    # If the fit has undone most of the converters' delays, they only stood in for misplaced microphones.
+    ruled = [note for note in ruling.notes if note.code != 'converter_delays' or beyond <= total]
+    notes = tuple({one.code: one for one in (*notes_on(correction), *fitted_body(correction), *ruled)}.values())
+    # Converters' delays that have beaten their rivals are worth repairing, however uncertain the rest is.
+    unsure = None if has_repairs(notes) else too_uncertain(logs, np.sqrt(correction.variance))
+    doubt = on_the_gains(settled, correction, notes) or unsure
     if doubt:
         return withheld(problem, estimate, doubt)
     return allowing_for_hidden_delays(replace(estimate, notes=notes), searched)

@@ -12,7 +12,7 @@ from ..fit.scan import Scanner
 from ..fit.search import Search
 from ..fit.search_bins import empty_fit
 from ..fit.state import Fit
-from ..fit.trend import without_tilt
+from ..fit.trend import trend_modes
 from ..likelihood.scene import COMPACT
 from ..model.manifold import Manifold, monopoles
 from ..model.phasors import phasors
@@ -140,9 +140,10 @@ def _from_the_scene_of(trial: Fit, rival: Rival, problem: Problem) -> Fit | None
 
 
 def _has_found(fit: Fit, delays: Array) -> bool:
-    """Whether the fit has found most of these (Q) delays by itself, as far as they are no tilt."""
-    sensors = fit.bands[0].problem.manifold.sensors
-    visible, left = without_tilt(np.column_stack([delays, delays - fit.delays]), sensors).std(axis=0)
+    """Whether the fit has found most of these (Q) delays by itself, beyond what its sources take over."""
+    modes = trend_modes(fit.bands[0].problem.manifold.sensors)
+    both = np.column_stack([delays, delays - fit.delays])
+    visible, left = (both - modes @ (modes.T @ both) / len(modes)).std(axis=0)
     return bool(left < visible / 2)
 
 

@@ -231,8 +231,10 @@ def test_a_wrong_sample_rate_that_a_line_cannot_measure_does_not_become_delays()
 
 def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
     drawn = everyday_scenes.draw(100069)
-    score = everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))
+    calibration = quietly(drawn.spectra(), drawn.steer())
+    score = everyday_scenes.score(drawn, calibration)
     assert score['after'] < score['before'] / 4 and not score['overconfident']
+    assert 'converter_delays' not in codes(calibration, 'note')
 
 
 @pytest.mark.parametrize(
@@ -405,7 +407,7 @@ def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
     assert len(calls) < 250
 
 
-@pytest.mark.parametrize('speakers', [[4], [1, 9]])
+@pytest.mark.parametrize('speakers', [[1], [4], [1, 9]])
 def test_line32_is_calibrated_with_its_skew_named(data, speakers):
     rng, samples = np.random.default_rng(0), 0
     for speaker in speakers:
