@@ -6,6 +6,7 @@ import everyday_scenes
 import line_arrays
 import numpy as np
 import pytest
+import sample_faults
 import setup_faults
 import vector_faults
 import vector_scenes
@@ -124,6 +125,25 @@ def test_the_partner_of_a_microphone_that_is_left_out_is_named_too():
     calibration = calibrated(measurement)
     assert {0, 11} <= set(calibration.bad_channels)
     assert everyday_scenes.score(measurement, calibration)['after'] < 1.5
+
+
+def spoilt(seed, fault):
+    """Return a run of the scoreboard with faults, and its calibration."""
+    measurement = vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0)
+    rng = np.random.default_rng([seed, 1])
+    rng.uniform()
+    fault(measurement, rng)
+    return measurement, quietly(measurement.spectra(), measurement.steer())
+
+
+def test_a_channel_that_should_hear_little_is_named_if_it_carries_another_signal():
+    measurement, calibration = spoilt(270027, sample_faults.loopback_channel)
+    assert calibration.bad_channels == [3] and not everyday_scenes.score(measurement, calibration)['harmed']
+
+
+def test_pick_up_does_not_pass_for_patterns_that_no_sensor_has():
+    calibration = spoilt(270035, setup_faults.common_pickup)[1]
+    assert 'patterns' in calibration.reasons[0] and (calibration.gains == 1).all()
 
 
 def test_a_gain_that_holds_for_only_some_takes_is_not_corrected_but_one_that_holds_for_all_is():

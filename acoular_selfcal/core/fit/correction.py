@@ -13,7 +13,7 @@ from .caution import axis_errors, errors, line_covariance, on_the_grid, restrain
 from .joint import JointModel
 from .layout import Evidence
 from .paths import measure_paths
-from .patterns import beyond_patterns, curve_flaws
+from .patterns import beyond_patterns, curve_flaws, departure_of
 from .pooling import UNKNOWN, Pooled, pool
 from .readings import Readings, read_gains
 from .rebinning import in_bins
@@ -59,6 +59,8 @@ class Correction:
     axis_std: Array | None
     #: The spread of the paths' flaws at the middle of the band, in nepers and in radians.
     disagreement: Array
+    #: How far the patterns of vector sensors are from ideal, RMS in units of the pressure.
+    departure: float
     #: By how many nepers RMS a housing tilts the paths' levels across the band.
     shade: float
     #: Whether the smallest correction decided what the data did not, and whether a smooth trend was left alone.
@@ -155,6 +157,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         disagreement=np.hypot(
             *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
         ),
+        departure=departure_of(fit, posterior.logs),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,

@@ -11,6 +11,7 @@ from ..fit.state import FLAWED, Fit
 from ..fit.trend import without_tilt
 from ..likelihood.lines import fitted_lines, line_powers
 from ..model.bound import THIN, span
+from ..model.priors import WORST_PATTERN
 from .body import body_among
 from .pickup import fitted_pickup
 from .tones import unconfirmed_tones
@@ -51,6 +52,7 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         _flow(correction.fit)
         or _misplacement(correction.fit)
         or dispute
+        or _unreal_patterns(correction)
         or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
     )
@@ -140,6 +142,18 @@ def _disagreement(correction: Correction) -> Finding | None:
         f'The sources disagree on the channels by {DB_PER_NEPER * level:.1f} dB and {np.degrees(phase):.0f}° RMS. '
         'Either the geometry is wrong, or a part of the signal is no sound, or the delays changed during the '
         'recording. A few takes of one loudspeaker, playing loud and steady noise, would decide.',
+    )
+
+
+def _unreal_patterns(correction: Correction) -> Finding | None:
+    """With vector sensors, what the sources disagree on is put down to the patterns, as far as real ones go."""
+    if correction.departure < WORST_PATTERN:
+        return None
+    return Finding(
+        'sources_disagree',
+        f'The sound fits only if the patterns are {100 * correction.departure:.0f} % from ideal, which is too much for '
+        'vector sensors. Either a part of the signal is no sound, or the geometry is wrong, or the band reaches beyond '
+        "the sensors' range. A few takes of one loudspeaker, in a lower band, would decide.",
     )
 
 
