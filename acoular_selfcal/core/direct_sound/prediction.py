@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
-from scipy.linalg import lapack
 
 from ..arrays import Array, adjoint, diagonals
 from ..batches import in_background, in_threads, slices
@@ -80,12 +79,13 @@ def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Pre
         crossed += products
         first, last = first if number else piece[..., :reach].copy(), piece[..., -reach:]
 
-    def solve(row: int) -> Array:
-        ends = (components[row].astype(complex) @ part[row] for part in (first, last))
-        gram = _gram(components[row] @ crossed[row], *ends)[: depth * count, : depth * count]
-        return _loaded_solution(gram, crossed[row, :, : depth * count])
+    def solve(rows: slice) -> list[Array]:
+        own = components[rows]
+        grams = _grams((own @ crossed[rows]).astype(own.dtype), own @ first[rows], own @ last[rows])
+        pulls = crossed[rows, :, : depth * count].astype(own.dtype)
+        return [_loaded_solution(*pair) for pair in zip(grams[:, : depth * count, : depth * count], pulls, strict=True)]
 
-    return Predictor(components, np.array(in_threads(solve, range(bins)), dtype=components.dtype))
+    return Predictor(components, np.concatenate(in_threads(solve, slices(bins, crossed.shape[2] ** 2))))
 
 
 def _loaded_solution(gram: Array, crossed: Array) -> Array:
@@ -95,11 +95,14 @@ def _loaded_solution(gram: Array, crossed: Array) -> Array:
         loaded = gram.copy()
         loaded.flat[:: len(gram) + 1] += loading
         # The transposes are in LAPACK's order, which spares it a copy.
-        return lapack.zposv(loaded.T, crossed.T, overwrite_a=True)[1:]
+        return linalg.get_lapack_funcs('posv', [gram])(loaded.T, crossed.T, overwrite_a=True)[1:]
 
-    usual = _LOADING * diagonals(gram).mean() + np.finfo(float).tiny ** 0.5
+    usual = _LOADING * diagonals(gram).mean() + np.finfo(gram.dtype).tiny ** 0.5
     filters, failed = solution(usual)
-    return (solution(usual - 2 * linalg.eigvalsh(gram, subset_by_index=(0, 0))[0])[0] if failed else filters).T
+    if failed:
+        least, most = linalg.eigvalsh(gram)[[0, -1]]
+        filters = solution(usual + 2 * abs(least) + _LOADING * most)[0]
+    return filters.T
 
 
 def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
@@ -112,19 +115,20 @@ def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
     return products
 
 
-def _gram(newest: Array, first: Array, last: Array) -> Array:
-    """Return the lower triangle of the stacked components' Gram matrix from its last block row and the take's ends.
+def _grams(newest: Array, first: Array, last: Array) -> Array:
+    """Return the lower triangles of the stacked components' Gram matrices, from their last rows and the take's ends.
 
     Each block is the one to its lower right, summed over frames that begin and end one earlier.
     """
-    count = len(newest)
-    ends = np.column_stack([first.T.ravel(), last.T.ravel()])
-    gram, signed, others = np.zeros((newest.shape[1],) * 2, complex), ends * [1, -1], adjoint(ends)
-    gram[-count:] = newest
-    for end in range(len(ends), 0, -count):
+    bins, count, width = newest.shape
+    ends = np.stack([part.swapaxes(1, 2).reshape(bins, -1) for part in (first, last)], axis=2)
+    signed, others = ends * np.array([1, -1], ends.dtype), adjoint(ends)
+    grams = np.zeros((bins, width, width), newest.dtype)
+    grams[:, -count:] = newest
+    for end in range(width - count, 0, -count):
         rows, below = slice(end - count, end), slice(end, end + count)
-        gram[rows, :end] = gram[below, count : end + count] + signed[rows] @ others[:, :end]
-    return gram
+        grams[:, rows, :end] = grams[:, below, count : end + count] + signed[:, rows] @ others[..., :end]
+    return grams
 
 
 def _stacked(components: Array, depth: int) -> Array:

@@ -12,7 +12,7 @@ from ..model.manifold import Sensors
 from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
 from ..screening.tones import has_only_tones
-from ..screening.welch import independent_averages
+from ..screening.welch import independent_averages, twice
 from .conditioning import Conditioning, conditioning, gathered
 from .framing import (
     BLOCK_IN_FRAMES,
@@ -186,8 +186,8 @@ class _Recording:
             return frames_of(prepared.applied(self.samples(np.arange(len(prepared.lags)))), size, bins)
 
         components = self._principal_components(prepared, np.arange(size)[bins] * self.rate / size)
-        residuals = fit_predictor(frames(), components, depth).residuals(frames())
-        return samples_of(residuals, size, bins)
+        first, again = twice(frames)
+        return samples_of(fit_predictor(first, components, depth).residuals(again), size, bins)
 
     def _principal_components(self, prepared: Conditioning, centres: Array) -> Array:
         """Return orthonormal rows (F, K, Q) that hold most of the conditioned sound around each of the frequencies."""

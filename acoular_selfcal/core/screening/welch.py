@@ -44,6 +44,23 @@ def blocks_of(pieces: Iterable[Array], size: int, hop: int, dtype: type | None =
             rest = rest[:, blocks.shape[1] * hop :]
 
 
+def twice(stream: Callable[[], Iterable[Array]]) -> tuple[Iterator[Array], Iterator[Array]]:
+    """Return two passes over a stream, to be used one after the other. A short one is held for the second."""
+    held: list[Array] = []
+
+    def first() -> Iterator[Array]:
+        size = 0
+        for piece in stream():
+            size += piece.nbytes
+            held[:] = [*held, piece] if size <= _HELD_BYTES else []
+            yield piece
+
+    def second() -> Iterator[Array]:
+        yield from held or stream()
+
+    return first(), second()
+
+
 class Snapshots:
     """The spectra of single blocks, bin by bin.
 

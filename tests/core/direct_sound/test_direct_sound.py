@@ -20,6 +20,7 @@ from acoular_selfcal.core.direct_sound import with_direct_sound
 from acoular_selfcal.core.direct_sound.conditioning import conditioning
 from acoular_selfcal.core.direct_sound.prediction import GAP, fit_predictor, frames_of, samples_of
 from acoular_selfcal.core.problem import Problem, Take
+from acoular_selfcal.core.screening import welch
 
 RATE, BLOCK = 16000, 256
 MICS = ring(6, 0.06)
@@ -192,6 +193,8 @@ def test_a_pure_tone_is_predicted_although_its_sums_are_rounded():
 def test_memory_does_not_grow_with_the_length(monkeypatch):
     # With threads, the peak depends on which of their batches happen to overlap.
     monkeypatch.setattr('numba.config.NUMBA_NUM_THREADS', 1)
+    # Both lengths are beyond what is held for the second pass.
+    monkeypatch.setattr(welch, '_HELD_BYTES', 2**19)
 
     def peak(repeats):
         problem = problem_of(recorded('room 0.35 s'), repeats=repeats)
@@ -205,6 +208,13 @@ def test_memory_does_not_grow_with_the_length(monkeypatch):
     short, long = peak(2), peak(7)
     # Holding the five further repeats, in single precision, would take ten times this.
     assert long - short < recorded('room 0.35 s').nbytes / 4
+
+
+def test_frames_that_are_held_give_what_a_second_reading_gives(monkeypatch):
+    problem = problem_of(recorded('room 0.35 s'))
+    held = with_direct_sound(problem, True).takes[0].csm
+    monkeypatch.setattr(welch, '_HELD_BYTES', 0)
+    np.testing.assert_array_equal(with_direct_sound(problem, True).takes[0].csm, held)
 
 
 def test_the_levels_of_a_wide_array_get_no_tilt_towards_the_source():
