@@ -45,6 +45,14 @@ def test_a_broken_model_does_no_harm(trouble):
     assert (np.array(outcome.after) < (0.03, 0.2)).all() or not outcome.calibration.reliable
 
 
+def test_three_sources_over_hard_ground_leave_no_false_levels_where_16_microphones_cannot_resolve_them():
+    measurement = Measurement(troubles.arrays()['spiral16'], 262013)
+    troubles.ground_reflection(measurement)
+    whole = measurement.run()
+    low = judged(whole.calibration, measurement.gains, (0, 1000))
+    assert np.less(whole.after, (0.1, 1)).all() and low.after[0] < 0.4 and min(low.coverage) > 0.9
+
+
 def test_close_sources_in_different_bands_are_no_housing():
     measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 103, perfect=True)
     troubles.narrow_bands(measurement)

@@ -15,7 +15,7 @@ from .layout import Evidence
 from .paths import measure_paths
 from .patterns import beyond_patterns, curve_flaws, departure_of
 from .pooling import UNKNOWN, Pooled, pool
-from .readings import Readings, read_gains
+from .readings import Readings, linear_share, read_gains
 from .rebinning import in_bins
 from .scatter import bin_overlap, error_inflation
 from .state import Fit
@@ -205,7 +205,7 @@ def _joint_model(
     """Measure the paths. Each bin counts by its averages, over its misfit (T, F) and its `inflation` (F)."""
     weights = np.array([band.weights(own) for band, own in zip(fit.bands, misfit, strict=True)]) / inflation
     paths = {
-        index: measure_paths(fit, index, weights[index])
+        index: measure_paths(fit, index, weights[index] * linear_share(fit, index, fit.fields[index]))
         for index, scene in enumerate(fit.scenes)
         if scene.count and weights[index].any()
     }

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, applied_to, ratio
+from ..arrays import Array, adjoint, applied_to, diagonals, ratio
 from ..likelihood.assessment import assess
 from ..model.covariance import Field
 from ..model.information import Information, as_complex, as_real, summed
@@ -16,6 +16,8 @@ _TIE = 0.3
 _MOST_STEPS = 6
 #: The tie is undone as if a bin had at least this share of its precision, which keeps that step within 4.3 times.
 _LEAST_RELEASE = 0.3
+#: Sources whose powers add up to this many times what the array hears of them cancel by more than a notch does.
+_CANCELLING = 2.0
 #: A bin says nothing of a gain that it leaves uncertain by over 10 nepers or radians.
 _LEAST_PRECISION = 1e-2
 
@@ -55,7 +57,7 @@ def read_gains(fit: Fit) -> Readings:
                 band, scene, logs, fields[index], slowness=fit.slowness, steps=fit.unsettled, stiff=fit.is_broadband
             )
             fields[index], misfit[index] = found.field, found.misfit
-            parts.append(found.information.weighted(band.weights(found.misfit)))
+            parts.append(found.information.weighted(band.weights(found.misfit) * linear_share(fit, index, found.field)))
         total = without_channels(summed(parts), fit.held)
         step, precision = _gain_step(total, as_real(logs - fit.logs), tie, bool(fit.held))
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_GAIN_STEP, 1)
@@ -71,6 +73,21 @@ def read_gains(fit: Fit) -> Readings:
         curvatures = np.array([part.gains for part in parts])
         pulls = np.array([part.gain_score for part in parts])
     return Readings(fit.logs + as_complex(released), precision, tuple(fields), misfit, pulls, curvatures)
+
+
+def linear_share(fit: Fit, index: int, field: Field) -> Array:
+    """Return the share (F) of a take's information that holds beyond the smallest step.
+
+    Correlated sources that the array cannot resolve mimic errors of the gains by growing huge and cancelling.
+    Then any flaw of their paths counts by the sum of their powers, and not by what is heard of them.
+    """
+    band, scene = fit.bands[index], fit.scenes[index]
+    if not (scene.correlated and fit.is_broadband):
+        return np.ones(len(band.bins))
+    steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
+    gram = adjoint(steering) @ steering
+    apart, together = np.vecdot(diagonals(gram), diagonals(field.powers)), diagonals(gram @ field.powers).sum(axis=1)
+    return np.where(apart > _CANCELLING * together, ratio(_CANCELLING * together, apart), 1)
 
 
 def _gain_step(information: Information, deviation: Array, tie: float, has_references: bool) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from .state import FREE, SEARCH_ENTRIES, Fit, on_lines, with_tapers
 _GUIDES = 32
 #: Scoring steps that carried-over powers need. The sources' cross-spectra turn too fast to be carried over, and until
 #: they are found the noise stands in for them.
-_STEPS, _STEPS_IF_CORRELATED = 2, 4
+_STEPS, STEPS_IF_CORRELATED = 2, 4
 #: The least scatter that is allowed to gains in a few bins, and in the guide bins of a band.
 _IN_FEW_BINS, _IN_A_BAND = FREE / 10, FREE / 4
 #: The guides lie at this power of evenly spread numbers, since the upper bins tell most about the positions.
@@ -40,7 +40,7 @@ def in_bins(fit: Fit, bins: Array) -> Fit:
         fields.append(
             Field(powers * rescale[:, None, None], interpolated_rows(old, new, field.diffuse / scale) * rescale, noise)
         )
-    steps = _STEPS_IF_CORRELATED if any(scene.correlated for scene in fit.scenes) else _STEPS
+    steps = STEPS_IF_CORRELATED if any(scene.correlated for scene in fit.scenes) else _STEPS
     moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=steps)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
     limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()

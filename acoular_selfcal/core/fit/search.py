@@ -12,6 +12,7 @@ from ..model.leakage import autocorrelation
 from ..screening.tones import has_bandwidth, has_only_tones
 from .alignment import align
 from .correction import is_far_off, settle_geometry
+from .rebinning import STEPS_IF_CORRELATED
 from .refinement import BRIEFLY, FULLY, refine
 from .scan import Scanner
 from .search_bins import at_lines
@@ -97,10 +98,27 @@ class Search:
         if fit.is_broadband and any(scene.correlated for scene in best.scenes):
             # A few correlated points can also stand in for an extended source, and bend the gains to do so.
             rival = self._completed(fit, may_correlate=False)
+            best = best if best.is_consistent() else self._at_places_of(rival, best)
             extra = sum(scene.count**2 for scene in best.scenes) - sum(scene.count for scene in rival.scenes)
             if improvement(best, rival) < len(fit.ramp) * max(extra, _OF_A_PAIR):
                 best = rival
         return self._counted(self._sparest(best))
+
+    def _at_places_of(self, independent: Fit, mixed: Fit) -> Fit:
+        """Return the correlated sources at the independent ones' places, if they fit better there.
+
+        Correlation hides a missing source, and so leads the search astray where independent points do not.
+        """
+        scenes = tuple(
+            own.with_sources(other.positions[:, needed(independent, index, 0, self.most_correlated)])
+            for index, (own, other) in enumerate(zip(mixed.scenes, independent.scenes, strict=True))
+        )
+        fields = tuple(band.silence(scene.count) for band, scene in zip(mixed.bands, scenes, strict=True))
+        trial = replace(independent, bands=mixed.bands, scenes=scenes, fields=fields, scatter=STIFF)
+        trial = refine(with_tapers(at_lines(replace(trial, unsettled=STEPS_IF_CORRELATED), trial.lines)), *FULLY)
+        trial = refine(trial.changed(scatter=mixed.scatter), *BRIEFLY)
+        added = sum(new.count**2 - old.count**2 for new, old in zip(scenes, mixed.scenes, strict=True))
+        return self._pruned(trial) if improvement(trial, mixed) > len(mixed.ramp) * max(added, _OF_A_PAIR) else mixed
 
     def _refine(self, fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
         return refine(fit, iterations if self.problem.work.done < self._limit else 1, tolerance)
