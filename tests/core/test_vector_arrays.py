@@ -17,11 +17,13 @@ from troubles import quietly
 
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.estimators import Estimator
+from acoular_selfcal.core import covariance_fit
 from acoular_selfcal.core.fit.alignment import first_delays
 from acoular_selfcal.core.fit.patterns import beyond_patterns
 from acoular_selfcal.core.likelihood.scene import Space
 from acoular_selfcal.core.model.manifold import Manifold, Sensors, monopoles
 from acoular_selfcal.core.problem import Estimate, Problem, Take, no_estimate
+from acoular_selfcal.core.verdict.ruling import Ruling
 
 SHORT = {'seconds': 1, 'sources': 'takes', 'count': 4}
 
@@ -139,6 +141,19 @@ def spoilt(seed, fault):
 def test_a_channel_that_should_hear_little_is_named_if_it_carries_another_signal():
     measurement, calibration = spoilt(270027, sample_faults.loopback_channel)
     assert calibration.bad_channels == [3] and not everyday_scenes.score(measurement, calibration)['harmed']
+
+
+def test_no_velocity_channel_starts_out_late_where_sources_all_around_cancel(monkeypatch):
+    measurement = vector_scenes.draw_everyday(262103, arrays=vector_scenes.ARRAYS, sources='crowd', seconds=2)
+    found = []
+
+    def first_fit(problem, *_):
+        found.append(first_delays(problem))
+        return Ruling(), None
+
+    monkeypatch.setattr(covariance_fit, 'contested_scene', first_fit)
+    quietly(measurement.spectra(), measurement.steer())
+    assert found[0].shape == (32,) and not found[0].any()
 
 
 def test_pick_up_does_not_pass_for_patterns_that_no_sensor_has():

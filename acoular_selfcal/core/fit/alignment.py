@@ -59,18 +59,21 @@ def first_delays(problem: Problem) -> Array:
         return slopes
     top = 2 * np.pi * frequencies[-1]
     trials = _trial_slopes(problem, top * ORDINARY_DELAY * sample_time(problem))
-    probes, matches, chance = phasors(trials / top, frequencies), np.zeros((len(trials), len(velocity))), 0.0
-    is_heard = np.zeros(len(velocity), bool)
+    probes, matches = phasors(trials / top, frequencies), np.zeros((len(trials), len(velocity)))
+    chance, perfect, is_heard = 0.0, 0.0, np.zeros(len(velocity), bool)
     for take in problem.takes:
         levels = diagonals(take.csm)
         coherence = ratio(take.csm[:, velocity, pressure], np.sqrt(levels[:, velocity] * levels[:, pressure]))
         matches += power(probes @ coherence)
         chance += power(coherence).sum(axis=0)
+        perfect += np.abs(coherence).sum(axis=0) ** 2
         # Across the sound, a channel follows an echo.
         shared = np.median(power(coherence) * levels[:, velocity], axis=0)
         is_heard |= shared > HEARD * (shared @ (pressure[:, None] == pressure))
     on_time = matches[np.abs(trials) < _STEP].max(axis=0)
-    is_late = is_heard & (matches.max(axis=0) > np.maximum(_BEYOND_CHANCE * chance, _OVER_ON_TIME * on_time))
+    # Sources on both sides cancel, and then some echo is the best match, but a poor one.
+    least = np.max([_BEYOND_CHANCE * chance, _OF_PERFECT * perfect, _OVER_ON_TIME * on_time], axis=0)
+    is_late = is_heard & (matches.max(axis=0) > least)
     slopes[velocity] = trials[matches.argmax(axis=0)] * is_late
     return slopes
 

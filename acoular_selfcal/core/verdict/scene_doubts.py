@@ -121,18 +121,15 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
 
 
 def _crowded(fit: Fit) -> Finding | None:
-    """So many sources leave an array nothing to check them with, unless they fit exactly."""
+    """So many sources leave microphones nothing to check them with, unless they fit exactly.
+
+    Vector sensors separate more, and their error bars hold what a crowd leaves.
+    """
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    if not fit.is_flawed():
+    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
-    if fit.bands[0].problem.manifold.sensors.has_velocity:
-        # Vector sensors separate more, but beside so many their patterns are not fitted.
-        count = max(scene.count for scene in fit.scenes)
-        is_crowd = fit.is_broadband and fit.has_extended_source
-    else:
-        count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
-        is_crowd = count >= _too_many(fit, fit.scenes[index])
-    if not is_crowd:
+    count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+    if count < _too_many(fit, fit.scenes[index]):
         return None
     if is_tonal(fit.bands[0].problem):
         return tone_doubt(fit.bands[0].problem, f'it seems to come from {count} places at once')

@@ -73,9 +73,10 @@ def test_a_stated_source_that_is_not_heard():
     assert first_reason(calibration) == 'stated_directions'
 
 
-def test_a_crowd_in_a_room_around_vector_sensors():
+def test_a_crowd_in_a_room_does_vector_sensors_no_harm():
     drawn = vector_scenes.draw(1, array='line5', sources='crowd', field='room 0.7 s', seconds=4, known=True, snr=30)
-    assert first_reason(quietly(drawn.spectra(256), drawn.steer(), **drawn.settings())) == 'too_many_sources'
+    score = everyday_scenes.score(drawn, quietly(drawn.spectra(256), drawn.steer(), **drawn.settings()))
+    assert score['after'] < score['before'] / 2 and min(score['coverage']) > 0.9
 
 
 def test_pick_up_that_drowns_a_moved_loudspeaker():
