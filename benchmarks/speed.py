@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import timeit
+from functools import partial
 
 import acoular as ac
 from common import DATA, FIRST_SEED, ROOT, has_data, run_sections
@@ -67,6 +68,20 @@ def room_growth():
     """The same room with 64 and 256 channels. Target: about channels²."""
     few, many = (best(calibrating(*in_a_room(scenes.spiral(count))), 1) for count in (64, 256))
     print(f'{few:.1f} s and {many:.1f} s: channels to the power of {np.log(many / few) / np.log(4):.2f}')
+
+
+def hopeless():
+    """One bin of three waves with random phases, against one of three sources. Target: at most 10 times."""
+    rng = np.random.default_rng(FIRST_SEED)
+    for count in (12, 16, 24, 32):
+        mics, seconds = scenes.spiral(count, 0.5), []
+        distances = np.linalg.norm(mics[..., None] - scenes.three_sources(mics, rng)[:, None], axis=0)
+        for turns in (-4000 / scenes.C * distances, *rng.uniform(size=(3, count, 3))):
+            waves = np.exp(2j * np.pi * turns) / distances * distances.mean()
+            csm = scenes.wishart(waves @ waves.conj().T + 0.1 * np.eye(count), 2000, rng)
+            spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([4000.0]))
+            seconds.append(best(partial(troubles.quietly, spectra, scenes.steering_for(mics), num_snapshots=2000), 1))
+        print(f'{count} channels: {seconds[0]:.2f} s; hopeless {np.round(np.divide(seconds[1:], seconds[0]), 1)} times')
 
 
 def airfoil():
@@ -163,4 +178,4 @@ def start_up():
 
 
 if __name__ == '__main__':
-    run_sections(main_job, room, room_growth, airfoil, hera, convex, samples, cache, start_up)
+    run_sections(main_job, room, room_growth, hopeless, airfoil, hera, convex, samples, cache, start_up)
