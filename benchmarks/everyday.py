@@ -1,8 +1,9 @@
 """The scoreboard: default settings on whole measurements drawn at random, from 400 to 5000 Hz."""
 
+from families import FAMILIES, calibrated, parser_of
+
 import everyday_scenes
 import numpy as np
-from families import FAMILIES, calibrated, parser_of
 from joblib import Parallel, delayed
 
 

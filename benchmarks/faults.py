@@ -2,9 +2,10 @@
 
 import time
 
+from families import FAMILIES, calibrated, parser_of
+
 import everyday_scenes
 import numpy as np
-from families import FAMILIES, calibrated, parser_of
 from joblib import Parallel, delayed
 
 
