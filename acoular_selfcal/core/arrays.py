@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 DB_PER_NEPER = 20 / np.log(10)
+#: The median square of a normal value, over its variance.
+MEDIAN_OF_NORMAL_SQUARE = 0.455
+#: In standard deviations: one normal value in 2,000 lies further out.
+OUTLIER = 3.5
 
 
 def adjoint(matrices: Array) -> Array:
@@ -65,11 +69,11 @@ def wrap(phases: Array) -> Array:
 
 
 def robust_variance(values: Array, axis: int = -1) -> Array:
-    """Return the mean square about zero, leaving out values beyond 3.5 standard deviations."""
+    """Return the mean square about zero, leaving out values beyond `OUTLIER` standard deviations."""
     squares = values**2
-    variance = np.median(squares, axis=axis, keepdims=True) / 0.455
+    variance = np.median(squares, axis=axis, keepdims=True) / MEDIAN_OF_NORMAL_SQUARE
     for _ in range(3):
-        kept = squares <= 3.5**2 * variance
+        kept = squares <= OUTLIER**2 * variance
         variance = (squares * kept).sum(axis, keepdims=True) / kept.sum(axis, keepdims=True)
     return variance.squeeze(axis)
 

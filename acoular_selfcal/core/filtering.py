@@ -14,6 +14,8 @@ _TAPS_PER_BIN = 4
 _TAPS_PER_SAMPLE_OF_DELAY = 128
 _SEGMENT_IN_TAPS = 4
 _CHANNELS_AT_ONCE = 8
+# A delay that needs a longer filter than this was given in another unit.
+_TAPS_LIMIT = 8 * _MOST_TAPS
 
 
 def taps_needed(sample_freq: float, frequencies: Array, delays: Array) -> int:
@@ -21,7 +23,7 @@ def taps_needed(sample_freq: float, frequencies: Array, delays: Array) -> int:
     steps = np.diff(np.unique(frequencies))
     for_detail = _TAPS_PER_BIN * sample_freq / np.median(steps) if steps.size else 0
     for_delay = _TAPS_PER_SAMPLE_OF_DELAY * sample_freq * np.abs(delays).max()
-    if for_delay > 8 * _MOST_TAPS:
+    if for_delay > _TAPS_LIMIT:
         raise ValueError(f'A delay of {np.abs(delays).max():g} s is too long for a filter. Delays are in seconds.')
     wanted = max(np.clip(for_detail, _FEWEST_TAPS, _MOST_TAPS), for_delay)
     return int(2 ** np.ceil(np.log2(wanted) - 1e-6))

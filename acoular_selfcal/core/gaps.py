@@ -8,6 +8,8 @@ from .reference import fit_lines
 
 #: The error that a channel may have where nothing is known: 1 dB and 7°, or what the solved bins suggest if more.
 _UNKNOWN = 0.12
+#: A delay is carried on if the band spans this ratio of frequencies, and its ramp is so many times the scatter.
+_SHOWS_A_DELAY, _CLEAR_DELAY = 1.5, 5
 
 
 def fill_gaps(known: Array, wanted: Array, values: Array, std: Array, *, is_phase: bool) -> tuple[Array, Array]:
@@ -37,9 +39,9 @@ def _lasting_part(frequencies: Array, values: Array, is_phase: bool) -> tuple[Ar
     if len(frequencies) < 3:
         return np.zeros_like(mean), np.zeros_like(mean)
     constant = np.where(np.abs(mean) > 2 * values.std(axis=0), mean, 0)
-    if not is_phase or frequencies[-1] < 1.5 * frequencies[0]:
+    if not is_phase or frequencies[-1] < _SHOWS_A_DELAY * frequencies[0]:
         return constant, np.zeros_like(mean)
     intercept, slope = fit_lines(frequencies, values, np.ones_like(values))
     scatter = (values - intercept - np.outer(frequencies, slope)).std(axis=0)
-    delayed = np.abs(slope) * frequencies.std() > 5 * scatter
+    delayed = np.abs(slope) * frequencies.std() > _CLEAR_DELAY * scatter
     return np.where(delayed, intercept, constant), np.where(delayed, slope, 0)

@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from .arrays import Array, ratio, robust_variance, wrap
+from .arrays import OUTLIER, Array, ratio, robust_variance, wrap
 
 #: Deviations in nepers or radians below which no channel counts as an outlier.
 _ORDINARY = 0.25
+#: Among fewer bins than this, phases follow a line only if they scatter about it by less than so many radians.
+_FEW_BINS, _STRAIGHT = 12, 0.3
+#: A channel is inverted if its phase at 0 Hz is beyond 120°.
+_INVERTED = -0.5
 
 
 def unwrapped_logs(gains: Array) -> Array:
@@ -20,7 +24,7 @@ def unwrapped_logs(gains: Array) -> Array:
 def ordinary_channels(values: Array, tolerated: float = 0.0) -> Array:
     """Mark the columns of the real (F, Q) values that are no outliers. One choice serves all bins."""
     deviation = np.sqrt(np.mean((values - np.median(values, axis=1, keepdims=True)) ** 2, axis=0))
-    return deviation <= max(3.5 * np.sqrt(robust_variance(deviation)), _ORDINARY, tolerated)
+    return deviation <= max(OUTLIER * np.sqrt(robust_variance(deviation)), _ORDINARY, tolerated)
 
 
 def set_reference(logs: Array, references: tuple[int, ...]) -> Array:
@@ -52,7 +56,7 @@ def delays_and_polarity(frequencies: Array, phases: Array, relative: bool) -> tu
     intercept, slope = fit_lines(frequencies, phases, np.ones_like(phases))
     # Far-apart bins can hide whole turns, and then the phases follow no line.
     straight = (phases - intercept - np.outer(frequencies, slope)).std(axis=0) < (
-        0.3 if len(frequencies) < 12 else np.inf
+        _STRAIGHT if len(frequencies) < _FEW_BINS else np.inf
     )
     late = -slope * straight / (2 * np.pi)
-    return late - relative * np.median(late), np.where(straight & (np.cos(intercept) < -0.5), -1, 1)
+    return late - relative * np.median(late), np.where(straight & (np.cos(intercept) < _INVERTED), -1, 1)

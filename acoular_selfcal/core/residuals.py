@@ -6,7 +6,12 @@ import numpy as np
 
 from .arrays import Array, adjoint, applied_to, diagonals, power, ratio, row_products
 from .batches import map_bins
+from .likelihood.band import SMALL_ARRAY
 from .problem import Take
+
+#: Rounds that fill in the missing diagonal. Each shrinks the error by about sources over channels, so fewer do for
+#: a large array.
+_ROUNDS, _ROUNDS_IF_LARGE = 12, 3
 
 
 def unexplained(take: Take, frequencies: Array, waves: Callable[[Array], Array], gains: Array) -> Array:
@@ -44,12 +49,13 @@ def _span(steering: Array) -> Array:
 
 
 def _residual(hollow: Array, squared: Array, basis: Array, gains: Array) -> tuple[Array, Array]:
+    """Return the squares (F, Q) that the best ``B S Bᴴ`` leaves of the corrected cross-spectra, and those of all."""
     weight = 1 / power(gains)
     total = weight * applied_to(squared, weight)
     seen = hollow @ (basis / gains.conj()[..., None]) / gains[..., None]
     measured = adjoint(basis) @ seen
     model = basis @ measured
-    for _ in range(3 if basis.shape[1] > 24 else 12):
+    for _ in range(_ROUNDS_IF_LARGE if basis.shape[1] > SMALL_ARRAY else _ROUNDS):
         # The missing diagonal is filled in from the model.
         model = basis @ (measured + adjoint(basis) @ (row_products(model, basis).real[..., None] * basis))
     explained = 2 * row_products(seen, model).real - power(model).sum(axis=2) + row_products(model, basis).real ** 2

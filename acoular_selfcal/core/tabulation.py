@@ -17,6 +17,9 @@ from .screening.preparation import Prepared
 from .velocity_unit import wrong_unit
 from .withholding import NO_IDEA, too_uncertain
 
+#: The highest map is where the array is so many wavelengths wide, but within this share of the band.
+_WAVELENGTHS, _OF_THE_BAND = 16, 0.8
+
 
 def tabulate(prepared: Prepared, estimate: Estimate) -> dict[str, Any]:
     """Return the fields that follow from the numbers alone."""
@@ -196,7 +199,10 @@ def _maps(prepared: Prepared, gains: Array) -> dict[str, Array]:
     frequencies, maps = np.zeros(0), np.zeros((0, 2, manifold.grid.shape[1]))
     if not prepared.obstacle():
         part = prepared.problem()
-        top = min(16 * manifold.speed_of_sound / max(manifold.sensors.aperture, 1e-3), 0.8 * part.frequencies[-1])
+        top = min(
+            _WAVELENGTHS * manifold.speed_of_sound / max(manifold.sensors.aperture, 1e-3),
+            _OF_THE_BAND * part.frequencies[-1],
+        )
         chosen = np.unique(np.abs(part.frequencies - top / np.array([[4], [2], [1]])).argmin(axis=1))
         frequencies, fitted = part.frequencies[chosen], gains[np.ix_(prepared.bins, prepared.channels)]
         maps = np.array(

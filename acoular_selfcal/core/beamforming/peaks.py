@@ -16,6 +16,10 @@ Spectrum = Callable[[Array], Array]
 
 _FINEST_STEP = 1e-5
 _MOST_MOVES = 200
+#: A circle is closed if its gap is at most this many times the widest step, since angles are often rounded.
+_CLOSED = 1.01
+#: Two climbs have found one peak if they end within this share of a grid step.
+_SAME_PEAK = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class Chart:
         if np.abs(np.diff(around)).max(initial=0) > 180 and np.abs(np.diff(np.unwrap(around, period=360))).max() < 90:
             around = np.unwrap(around, period=360)
         mesh = np.arange(around.size * up.size).reshape(-1, up.size)[np.ix_(np.argsort(around), np.argsort(up))]
-        closed = 360 - np.ptp(around) <= 1.01 * np.diff(np.sort(around)).max(initial=0)
+        closed = 360 - np.ptp(around) <= _CLOSED * np.diff(np.sort(around)).max(initial=0)
         coordinates = np.array([np.repeat(around, up.size), np.tile(up, around.size)])
         return cls(coordinates, lambda angles: unit_vectors(*angles), mesh, True, bool(closed))
 
@@ -126,7 +130,8 @@ def find_peaks(chart: Chart, values: Array, count: int, locator: Spectrum | None
     for index in _local_maxima(chart, values)[: 2 * count + 2]:
         place, height = _climb(chart, index, locator) if locator else _centroid(chart, index, values)
         reach = np.linalg.norm(chart.points[:, chart.neighbours[index]] - chart.points[:, [index]], axis=0).max()
-        if all(np.linalg.norm(chart.to_points(place) - chart.to_points(other)) > reach / 10 for other, *_ in found):
+        gaps = (np.linalg.norm(chart.to_points(place) - chart.to_points(other)) for other, *_ in found)
+        if all(gap > _SAME_PEAK * reach for gap in gaps):
             found.append((place, height, level(chart.to_points(place))[0] if level else height))
     found = sorted(sorted(found, key=lambda peak: -peak[1])[:count], key=lambda peak: -peak[2])
     places = np.hstack([chart.coordinates[:, :0], *(place for place, *_ in found)])
@@ -136,6 +141,7 @@ def find_peaks(chart: Chart, values: Array, count: int, locator: Spectrum | None
 
 
 def _local_maxima(chart: Chart, values: Array) -> Array:
+    """Return the grid points that no neighbour exceeds, the highest first."""
     values = np.nan_to_num(values)
     around = values[chart.neighbours]
     # A pole, or 0° and 360°, is one direction under several indices. It is a peak only if it is one under all.

@@ -14,6 +14,10 @@ from ..model.manifold import Sensors
 
 # Of the spacing, which is about 4° of phase where the spacing is half a wavelength.
 _TOLERANCE = 0.02
+# It adds up over at most so many steps, or a long distance would pass for any number of them.
+_MOST_STEPS = 5
+# Patterns that differ by less than this would only amplify the noise when they are told apart.
+_DISTINCT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +60,14 @@ def _positions_in_steps(sensors: Sensors) -> tuple[Array, Array]:
             # Positions are often rounded, and the longer distances tell the spacing better than the shortest.
             for distance in np.unique(sensors.distances)[1:]:
                 steps = round(distance / spacing)
-                if steps and abs(distance / spacing - steps) <= _TOLERANCE * min(steps, 5):
+                if steps and abs(distance / spacing - steps) <= _TOLERANCE * min(steps, _MOST_STEPS):
                     spacing = distance / steps
             return along / spacing, axis * spacing
     raise ValueError('Spatial smoothing needs sensors on a line. For any other geometry, use BeamformerAVSMusic.')
 
 
 def _from_channels(sensors: Sensors, channels: Array, offsets: Array, step: Array) -> VirtualArray:
+    """Return the virtual array of all lags 0, 1, 2, … at which these channels measure every pair of patterns."""
     patterns = np.vstack([sensors.pressure, sensors.axes])[:, channels] / sensors.sensitivity[channels]
     vectors, strengths, _ = np.linalg.svd(patterns, full_matrices=False)
     basis = vectors[:, strengths > 1e-6 * strengths[0]]
@@ -72,7 +77,7 @@ def _from_channels(sensors: Sensors, channels: Array, offsets: Array, step: Arra
     while True:
         rows, columns = np.nonzero(np.abs(differences - len(lags)) <= _TOLERANCE)
         design = (coordinates[rows, :, None] * coordinates[columns, None, :]).reshape(-1, size**2)
-        if len(design) < size**2 or np.linalg.matrix_rank(design, tol=1e-2) < size**2:
+        if len(design) < size**2 or np.linalg.matrix_rank(design, tol=_DISTINCT) < size**2:
             break
         lags.append((channels[rows], channels[columns], np.linalg.pinv(design)))
     kinds = np.tile(basis, len(lags))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import DB_PER_NEPER, Array, power
+from ..arrays import DB_PER_NEPER, MEDIAN_OF_NORMAL_SQUARE, Array, power
 from ..likelihood.band import SMALL_ARRAY
 from ..problem import Samples
 from ..screening.welch import block_spectra
@@ -24,7 +24,6 @@ _BEYOND_CHANCE = 1.5
 _LATE_SHARE = 0.3
 #: The fewest bins that make up a stretch of the spectrum worth judging.
 _FEWEST_BINS = 24
-_MEDIAN_OF_NORMAL_SQUARE = 0.455
 #: The ripple is taken against a mean over no fewer bins than this.
 _SHORTEST_MEAN = 8
 #: The ratio of two medians of n squares scatters by about 3.3 / √n. This is six times that factor.
@@ -65,4 +64,4 @@ def _powers(ripple: Array) -> list[float]:
 
     They come from medians, so that neither a few tones nor one channel's resonance count.
     """
-    return [np.median((ripple[0] + sign * ripple[1]) ** 2) / 4 / _MEDIAN_OF_NORMAL_SQUARE for sign in (1, -1)]
+    return [np.median((ripple[0] + sign * ripple[1]) ** 2) / 4 / MEDIAN_OF_NORMAL_SQUARE for sign in (1, -1)]

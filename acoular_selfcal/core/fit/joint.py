@@ -73,6 +73,7 @@ class JointModel(Layout):
         return Likelihood(*(np.sum(parts, axis=0) for parts in zip(*terms, strict=True)))
 
     def _prior(self) -> Prior:
+        """Return the log-normal priors of the spreads, in the order of the components."""
         fit = self.evidence.fit
         top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
         noise = self.noise[:, self.noise[0].argmin()]

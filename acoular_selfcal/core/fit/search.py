@@ -92,6 +92,7 @@ class Search:
         return self._from_first_sources(at_lines(fit.changed(unsettled=2), align(fit)) if start.is_broadband else fit)
 
     def _from_first_sources(self, fit: Fit) -> Fit:
+        """Complete the scene with correlated sources and without, and return the one that is worth its unknowns."""
         fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
         # In a bin that holds one tone, correlated sources would mimic any gains.
         best = self._completed(fit, may_correlate=not has_only_tones(self.problem))
@@ -140,6 +141,7 @@ class Search:
         return fit
 
     def _completed(self, fit: Fit, may_correlate: bool) -> Fit:
+        """Add sources at the present freedom of the gains, and again with free gains if those explain the misfit."""
         fit = self._grow(fit, _MOST_ROUNDS, may_correlate)
         if fit.scatter != STIFF or (fit.is_flawed() and any(scene.count >= _MOST_SOURCES for scene in fit.scenes)):
             return fit

@@ -107,6 +107,7 @@ class Coordinates:
         return Unknowns(self.effects @ self.mixing, np.ones(len(self.components)), self.components)
 
     def _priors(self, space: Space, points: Array, clear: Array) -> tuple[Array, Array, Array]:
+        """Return the offsets of speed and sources from their priors, the patterns that move them, and their kinds."""
         present, identity = np.zeros(len(self.kinds)), np.eye(len(self.kinds))
         present[0] = np.log(self.fit.slowness)
         # A single bin cannot tell a speed of sound from a phase.

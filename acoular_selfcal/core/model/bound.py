@@ -22,6 +22,8 @@ _INVOLVED = 1e-4
 
 #: An array that is thinner than this share of its width counts as flat.
 THIN = 0.02
+#: Of the resolution: the step of the central differences.
+_STEP = 1e-4
 
 
 def span(points: Array, tolerance: float = 1e-6) -> Array:
@@ -121,14 +123,14 @@ def fisher_information(
     sensors = manifold.sensors
     channels, count = sensors.count, sources.shape[1]
     steps = resolution(manifold, frequency, sources)
-    offsets = 1e-4 * steps * tangents(manifold, sources, on_grid)
+    offsets = _STEP * steps * tangents(manifold, sources, on_grid)
     points = [sources, *(moved(manifold, sources, sign * offset) for offset in offsets for sign in (1, -1))]
     waves = manifold.steering(np.array([frequency]), np.hstack(points))[0] / sensors.sensitivity
     if not np.isfinite(waves).all():
         raise ValueError('The array has no finite response to one of the sources. Move it away from the sensors.')
     waves = waves.reshape(-1, count, channels) * np.sqrt(np.broadcast_to(snr, count))[:, None]
     steering = waves[0].T
-    slopes = ((waves[1::2] - waves[2::2]) / 2e-4)[:, num_known:].reshape(-1, channels).T
+    slopes = ((waves[1::2] - waves[2::2]) / (2 * _STEP))[:, num_known:].reshape(-1, channels).T
 
     # Every derivative of R is u vᴴ + v uᴴ. In order: levels, phases, positions, powers, noise.
     identity = np.eye(channels)

@@ -12,6 +12,9 @@ from scipy.linalg import lapack
 
 from ..arrays import Array, adjoint, diagonals, power, row_products
 
+#: Beyond so many channels, one matrix takes longer to invert than Python takes to call LAPACK for it.
+_WORTH_A_LOOP = 24
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -200,7 +203,7 @@ class LowRankModel(Model):
 def _inverse_and_log_determinant(matrices: Array) -> tuple[Array, Array]:
     """LAPACK's routines for positive definite matrices take half the time, once that outweighs a loop in Python."""
     size = matrices.shape[1]
-    if size > 24:
+    if size > _WORTH_A_LOOP:
         lower, pivots = matrices.copy(), np.empty(matrices.shape[:2])
         for matrix, own in zip(lower, pivots, strict=True):
             if lapack.zpotrf(matrix.T, overwrite_a=True)[1]:

@@ -12,6 +12,16 @@ from .manifold import Manifold
 from .redundancy import smallest_spacing
 
 _MOST_NAMED = 6
+#: The power of each source over the noise where none is stated: 10 dB. What stays free does not depend on it.
+TYPICAL_SNR = 10.0
+#: Typical sources are picked from so many grid points each, and so many more.
+_CANDIDATES, _MORE_CANDIDATES = 20, 40
+#: Of the resolution: how far they lie off their grid points, whose angles may be special ones.
+_OFF_THE_GRID = 0.1
+#: Entries of a unit vector below these are rounding errors: to name a channel as open, and to count a direction.
+_INVOLVED, _SINGULAR = 1e-3, 1e-5
+#: Axes and positions are often rounded, so cosines and heights below this are zero.
+_IN_PLANE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +61,7 @@ def find_freedom(
     on_grid: bool = False,
 ) -> Freedom:
     """Return what one bin leaves open. The first `num_known` of the (3, N) `sources` have known positions."""
-    fisher = fisher_information(manifold, frequency, sources, 10.0, references, num_known, on_grid=on_grid)
+    fisher = fisher_information(manifold, frequency, sources, TYPICAL_SNR, references, num_known, on_grid=on_grid)
     return freedom_of(fisher, manifold, references, num_known)
 
 
@@ -72,7 +82,9 @@ def freedom_of(fisher: Fisher, manifold: Manifold, references: Sequence[int], nu
         free.append(f'a tilt of the phases across the array ({along}), which is the same as moving the sources')
     if others.shape[1]:
         # Medians discount the part of a change that only keeps the channels' average in place.
-        level, phase = (np.linalg.norm(part - np.median(part, axis=0), axis=1) > 1e-3 for part in np.split(others, 2))
+        level, phase = (
+            np.linalg.norm(part - np.median(part, axis=0), axis=1) > _INVOLVED for part in np.split(others, 2)
+        )
         what = ' and '.join(name for name, part in (('levels', level), ('phases', phase)) if part.any()) or 'gains'
         amount = '1 combination' if others.shape[1] == 1 else f'{others.shape[1]} combinations'
         free.append(f'{amount} of the {what} of {name_channels(np.flatnonzero(level | phase))}')
@@ -107,7 +119,7 @@ def _settling_references(changes: Array, manifold: Manifold, references: Sequenc
     chosen = list(references)
     while changes.shape[1]:
         rows = np.stack(np.split(changes, 2), axis=1)
-        removed = np.sum(np.linalg.svd(rows, compute_uv=False) > 1e-5, axis=1)
+        removed = np.sum(np.linalg.svd(rows, compute_uv=False) > _SINGULAR, axis=1)
         distance = manifold.sensors.distances[chosen].min(axis=0) if chosen else np.zeros(count)
         best = int(np.lexsort((distance.round(9), -removed))[0])
         chosen.append(best)
@@ -140,8 +152,9 @@ def mirror_images(manifold: Manifold, references: Sequence[int], known_sources: 
     for normal in np.unique(axes[:, lengths > 0].round(9), axis=1).T:
         cosines, heights = np.abs(normal @ axes), normal @ (manifold.grid - origin)
         inverted = cosines > 0.5
-        symmetric = np.allclose(cosines, inverted, atol=1e-4) and np.allclose(normal @ in_plane, 0, atol=1e-4)
-        if symmetric and min(heights.max(), -heights.min()) > 1e-4 and not any((inverted == i).all() for i in images):
+        symmetric = np.allclose(cosines, inverted, atol=_IN_PLANE) and np.allclose(normal @ in_plane, 0, atol=_IN_PLANE)
+        on_both_sides = min(heights.max(), -heights.min()) > _IN_PLANE
+        if symmetric and on_both_sides and not any((inverted == i).all() for i in images):
             images.append(inverted)
     return images
 
@@ -158,9 +171,11 @@ def design_frequency(manifold: Manifold) -> float:
 def typical_sources(manifold: Manifold, frequency: float, count: int, known_sources: Array, seed: int = 0) -> Array:
     """Return (3, `count`) sources, the known ones first: well apart, near grid points, at no special angle."""
     rng = np.random.default_rng(seed)
-    points = manifold.grid[:, rng.integers(manifold.grid.shape[1], size=20 * count + 40)]
+    points = manifold.grid[:, rng.integers(manifold.grid.shape[1], size=_CANDIDATES * count + _MORE_CANDIDATES)]
     axes = tangents(manifold, points, on_grid=True)
-    steps = 0.1 * resolution(manifold, frequency, points) * rng.uniform(-1, 1, (len(axes), 1, points.shape[1]))
+    steps = (
+        _OFF_THE_GRID * resolution(manifold, frequency, points) * rng.uniform(-1, 1, (len(axes), 1, points.shape[1]))
+    )
     points = np.hstack([known_sources, moved(manifold, points, np.sum(axes * steps, axis=0))])
     with np.errstate(divide='ignore', invalid='ignore'):
         waves = manifold.steering(np.array([frequency]), points)[0] / manifold.sensors.sensitivity

@@ -6,7 +6,12 @@ from scipy.optimize import nnls
 from ..arrays import Array, adjoint, applied_to, diagonals, power, ratio, row_products
 from .covariance import Field, LowRankModel, Model
 
+#: Beyond so many channels, bounds on the noise cost more than the rest of the step.
 _FEW_CHANNELS = 32
+#: A step leaves at least this share of a noise or diffuse power. At zero, the next weights would be useless.
+_LEAST_LEFT = 0.05
+#: No channel has less than this share of the median noise: 17 dB below it.
+_QUIETEST = 0.02
 
 
 def improved_field(model: Model, correlated: bool, gains: Array, loading: float, pattern: Array | None) -> Field:
@@ -26,8 +31,7 @@ def improved_field(model: Model, correlated: bool, gains: Array, loading: float,
         noise = np.maximum(field.noise * (1 + (model.excess_diagonal - explained) / model.inverse_diagonal), floor)
     else:
         information, score = _joint_system(model, diagonals(scores))
-        # Left alone, a step from far off can land on zero, where the next weights would be useless.
-        lower = [np.zeros_like(sources), floor] + [0.05 * diffuse[:, None]] * (model.coherence is not None)
+        lower = [np.zeros_like(sources), floor] + [_LEAST_LEFT * diffuse[:, None]] * (model.coherence is not None)
         values = [sources, field.noise] + [diffuse[:, None]] * (model.coherence is not None)
         bounds = np.hstack(lower)
         if pattern is None and model.size > _FEW_CHANNELS:
@@ -39,7 +43,9 @@ def improved_field(model: Model, correlated: bool, gains: Array, loading: float,
             solution = bounds + nonnegative_step(information, score, np.hstack(values) - bounds)
         else:
             merge = merging(pattern, count, information.shape[1])
-            bounds[:, count : count + model.size] = np.maximum(loading * diagonals(model.csm), 0.05 * field.noise)
+            bounds[:, count : count + model.size] = np.maximum(
+                loading * diagonals(model.csm), _LEAST_LEFT * field.noise
+            )
             score = score + applied_to(information, np.hstack(values) - bounds)
             merged = merge.swapaxes(1, 2) @ information @ merge
             rise = nonnegative_step(merged, (score[:, None] @ merge)[:, 0], np.zeros(merged.shape[:2]))
@@ -81,7 +87,7 @@ def _noise_floor(model: Model, gains: Array) -> Array:
     middle = noise.shape[1] // 2
     after = np.partition(noise, middle)[:, middle, None]
     before = np.partition(noise / levels, middle)[:, middle, None]
-    return np.maximum(0.02 * np.minimum(after, before * levels), 0.05 * noise)
+    return np.maximum(_QUIETEST * np.minimum(after, before * levels), _LEAST_LEFT * noise)
 
 
 def _joint_system(model: Model, source_scores: Array) -> tuple[Array, Array]:

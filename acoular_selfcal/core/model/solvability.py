@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from .bound import bound_of, fisher_information
-from .identifiability import freedom_of, mirror_images, name_channels, typical_sources
+from .identifiability import TYPICAL_SNR, freedom_of, mirror_images, name_channels, typical_sources
 from .manifold import Manifold
 from .redundancy import difference_coarray, redundancy_rank
 
@@ -18,6 +18,8 @@ _SNR_DB, _SNAPSHOTS = 10, 1000
 _WEAK_DB, _WEAK_DEG = 1.0, 5.0
 # Beyond this many channels one scene is tried, not three: each costs a decomposition of size 3Q.
 _FEW_CHANNELS = 128
+# In wavelengths: half of one, and a little more for a spacing that was rounded.
+_UNAMBIGUOUS = 0.505
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ def assess(
 
     if freedom.count and count < channels:
         more = typical_sources(manifold, frequency, count + 1, known)
-        fisher_more = fisher_information(manifold, frequency, more, 10.0, references, num_known)
+        fisher_more = fisher_information(manifold, frequency, more, TYPICAL_SNR, references, num_known)
         if not fisher_more.changes(fisher_more.to_gains).shape[1]:
             remedies.append('add one more source, or a second recording with the sources elsewhere')
     for inverted in mirror_images(manifold, references, known):
@@ -113,7 +115,7 @@ def assess(
     if not freedom.count and np.isinf(bound.std_sources).any():
         caveats.append('the data do not tell fully where the sources are, but that leaves the gains alone')
     apart = manifold.sensors.distances[np.ix_(references, references)] if len(references) else np.zeros(0)
-    if not num_known and apart.any() and apart[apart > 0].min() > 1.01 * manifold.speed_of_sound / frequency / 2:
+    if not num_known and apart.any() and apart[apart > 0].min() > _UNAMBIGUOUS * manifold.speed_of_sound / frequency:
         caveats.append('the references are over half a wavelength apart, so they fix a tilt only up to whole turns')
 
     lags, weights = difference_coarray(manifold.sensors)

@@ -51,6 +51,10 @@ def refined_steering(
 def _displaced(
     manifold: Manifold, frequencies: Array, points: Array, inverse_ranges: Array, displacements: Array | None
 ) -> Array:
+    """Return the stated waves times ``exp(-j k Δ) r / (r + Δ)``, for the detour Δ that range and displacement add.
+
+    A displacement δ at the distance r from a source in the direction u adds ``-u·δ + (|δ|² - (u·δ)²) / 2r``.
+    """
     waves = manifold.finite_steering(frequencies, points)
     is_curved = manifold.far_field and inverse_ranges.any()
     if not is_curved and displacements is None:

@@ -10,16 +10,18 @@ import numpy as np
 from ..arrays import Array, remove_gains
 from ..findings import Finding
 from ..model.bound import bound_of, fisher_information
-from ..model.identifiability import design_frequency, find_freedom, mirror_images, typical_sources
+from ..model.identifiability import TYPICAL_SNR, design_frequency, find_freedom, mirror_images, typical_sources
 from ..model.manifold import Manifold
 from ..model.redundancy import channel_kinds
 from ..problem import Estimate, Problem
 from .atoms import strongest_apart
-from .bins import Bin, BinFailedError, BinResult
+from .bins import FAINT, Bin, BinFailedError, BinResult
 from .sources import locate_sources, source_powers
 
 # A phase this uncertain is worse than that of most uncalibrated arrays.
 _USELESS_DEGREES = 10
+# The averages assumed where many sources hide their number: those of a long recording.
+_MANY_AVERAGES = 1e4
 
 
 def check_size(problem: Problem, name: str, max_channels: int, max_points: int) -> None:
@@ -92,7 +94,7 @@ def bins_of(problem: Problem, waveforms: Callable[[float], Array] | None = None)
         )
         # So few averages would have left it nearly singular. It is many sources that look like them.
         crowded = task.snapshots_estimated and task.num_snapshots < 3 * len(csm) and not task.singular
-        yield replace(task, num_snapshots=1e4) if crowded else task
+        yield replace(task, num_snapshots=_MANY_AVERAGES) if crowded else task
 
 
 def _exact_tilts(manifold: Manifold) -> Array:
@@ -122,12 +124,16 @@ def _as_noise_free(solve_bin: Callable[[Bin], BinResult], task: Bin) -> BinResul
         exact = replace(task, num_snapshots=np.inf)
         with suppress(BinFailedError):
             result, count = solve_bin(exact), exact.subspace.count
-            if len(strongest_apart(exact.dictionary[0], result.powers, 1e-3 * result.powers.max(), count + 1)) <= count:
+            if (
+                len(strongest_apart(exact.dictionary[0], result.powers, FAINT * result.powers.max(), count + 1))
+                <= count
+            ):
                 return result
     return None
 
 
 def _gather(problem: Problem, name: str, outcomes: list[BinResult | str]) -> Estimate:
+    """Join the bins' results, locate the sources for the whole band, and say what the scene leaves open."""
     manifold, take, frequencies = problem.manifold, problem.takes[0], problem.frequencies
     known = take.known_sources.shape[1]
     solved = np.array([isinstance(outcome, BinResult) for outcome in outcomes], dtype=bool)
@@ -188,7 +194,7 @@ def _crowding_doubts(problem: Problem, frequency: float, sources: Array) -> tupl
     if sources.shape[1] < manifold.sensors.count - 1 or take.snapshots_estimated or not take.num_snapshots:
         return ()
     fisher = fisher_information(
-        manifold, frequency, sources, 10.0, problem.references, take.known_sources.shape[1], on_grid=True
+        manifold, frequency, sources, TYPICAL_SNR, problem.references, take.known_sources.shape[1], on_grid=True
     )
     phase = bound_of(fisher, take.num_snapshots, manifold.far_field).rms_deg
     if not _USELESS_DEGREES < phase < np.inf:

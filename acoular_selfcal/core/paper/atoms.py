@@ -5,6 +5,14 @@ from scipy.optimize import nnls
 
 from ..arrays import Array
 
+#: Columns whose product is above this share of their own lie within 1 dB of the top of one main lobe.
+MAIN_LOBE = 0.89
+#: So many atoms join a working set at once. More make each solve slower, and fewer need more rounds.
+AT_ONCE = 8
+#: An atom joins if its slope is above these shares of the residual and of the CSM. Less is the solver's own error.
+_OF_RESIDUAL, _OF_CSM = 1e-3, 1e-8
+_MOST_ROUNDS = 200
+
 
 def packed(matrices: Array) -> Array:
     """Return Hermitian matrices as real ones with the same inner products."""
@@ -41,11 +49,11 @@ def fit_powers(csm: Array, steering: Array) -> tuple[Array, float]:
     """
     target = packed(csm).ravel()
     atoms, values, residual = np.zeros(0, dtype=int), np.zeros(0), csm
-    for _ in range(200):
+    for _ in range(_MOST_ROUNDS):
         slopes = quadratic_forms(residual, steering)
         slopes[atoms] = 0
-        floor = 1e-3 * np.linalg.norm(residual) + 1e-8 * np.linalg.norm(csm)
-        joining = strongest_apart(steering, slopes, floor * np.max(np.sum(np.abs(steering) ** 2, axis=0)), 8)
+        floor = _OF_RESIDUAL * np.linalg.norm(residual) + _OF_CSM * np.linalg.norm(csm)
+        joining = strongest_apart(steering, slopes, floor * np.max(np.sum(np.abs(steering) ** 2, axis=0)), AT_ONCE)
         if not joining.size:
             break
         atoms = np.r_[atoms, joining]
@@ -70,4 +78,4 @@ def strongest_apart(steering: Array, scores: Array, floor: float, count: int) ->
 def same_lobe(steering: Array, atom: int) -> Array:
     """Return which columns lie within 1 dB of the top of one column's main lobe, (D). They have equal norms."""
     likeness = np.abs(steering[:, atom].conj() @ steering)
-    return likeness >= 0.89 * likeness[atom]
+    return likeness >= MAIN_LOBE * likeness[atom]

@@ -10,6 +10,15 @@ from ..arrays import Array, diagonals, remove_gains
 from .atoms import equal_norms, fit_powers, same_lobe, strongest_apart
 from .subspace import Subspace, split_noise
 
+#: Amplitude and power 30 dB down: too faint to count beside the strongest.
+_FAINT_AMPLITUDE, FAINT = 0.03, 1e-3
+#: Of the strongest power: a weaker peak is not taken for a known source, since it may be a side lobe.
+_SIDE_LOBES = 0.03
+#: Rounds of a fit to phases, each of which may undo a wrap.
+_UNWRAPPINGS = 4
+#: Changes of the corrections that move no source, 0.1 dB or 0.6°, and that end an iteration, a tenth of that.
+SLIGHT, SETTLED = 0.01, 1e-3
+
 
 class BinFailedError(Exception):
     """A method found no gains in one bin. The text says why."""
@@ -80,7 +89,7 @@ class Bin:
         if self.kinds.max() and not self.num_known and len(self.references) < 2:
             # Sources that fill all that the array hears within 30 dB leave the scale of each kind open.
             strengths = np.linalg.eigvalsh(self.steering @ self.steering.conj().T)
-            if subspace.count >= np.sum(strengths > 1e-3 * strengths[-1]):
+            if subspace.count >= np.sum(strengths > FAINT * strengths[-1]):
                 raise BinFailedError('the array is too small there to compare velocity with pressure')
         return subspace
 
@@ -148,7 +157,7 @@ class Bin:
     def _slopes(tilts: Array, values: Array) -> Array:
         """Return the least-squares weights of the tilts in the phases of `values`, which may wrap."""
         slopes = np.zeros(tilts.shape[1])
-        for _ in range(4):
+        for _ in range(_UNWRAPPINGS):
             rest = np.exp(1j * (np.angle(values) - tilts @ slopes))
             slopes += tilts.T @ np.angle(rest * rest.sum().conj())
         return slopes
@@ -158,7 +167,7 @@ class Bin:
         atoms, factors = equal_norms(self.steering)
         powers = powers / np.where(factors > 0, factors, np.inf) ** 2
         found = []
-        for peak in strongest_apart(atoms, powers, 0.03 * powers.max(), self.num_sources or len(atoms)):
+        for peak in strongest_apart(atoms, powers, _SIDE_LOBES * powers.max(), self.num_sources or len(atoms)):
             lobe = same_lobe(atoms, peak)
             found.append(atoms[:, lobe] @ (powers[lobe] * np.sign(atoms[:, lobe].conj().T @ atoms[:, peak])))
         if not found:
@@ -172,7 +181,7 @@ class Bin:
 def require_all_heard(corrections: Array) -> None:
     """Refuse corrections of a levelled CSM that get rid of a misfit by changing a channel by over 30 dB."""
     sizes = np.abs(corrections)
-    if not 0.03 * sizes.max() < np.median(sizes) < sizes.min() / 0.03:
+    if not _FAINT_AMPLITUDE * sizes.max() < np.median(sizes) < sizes.min() / _FAINT_AMPLITUDE:
         raise BinFailedError('the fit would change a channel by 30 dB more than its power suggests')
 
 

@@ -10,7 +10,7 @@ from ..arrays import Array, diagonals, remove_gains
 from ..problem import Estimate, Problem
 from .all_bins import check_size, solve_bins
 from .atoms import fit_powers
-from .bins import Bin, BinFailedError, BinResult, largest_change, require_all_heard
+from .bins import SETTLED, SLIGHT, Bin, BinFailedError, BinResult, largest_change, require_all_heard
 from .lifted import LiftedProgram, LiftedSolver
 
 MAX_CHANNELS = 40
@@ -24,6 +24,14 @@ _LEAST_VARIANCE = 1e-7
 _MOST_ROUNDS = 12
 # An estimate of the averages above this does not come from a crowd of sources.
 _CLEARLY_MANY = 1000
+# The penalty's strength, in variances per channel: in the first round, and at least in the later ones.
+_FIRST_STRENGTH, _LEAST_STRENGTH = 2.0, 48.0
+# It grows by these factors after a loose solution, and after a mixture.
+_IF_LOOSE, _IF_AMBIGUOUS = 4, 10
+# The variance has settled once a round keeps this share of it.
+_STEADY_VARIANCE = 0.25
+# The least share of the power that counts as noise, so that λ does not vanish.
+_LEAST_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ def _solve_in_rounds(settings: CoarraySettings, task: Bin, solver_type: type) ->
     variance = max(1 / task.subspace.num_snapshots, _LEAST_VARIANCE)
     trace = settings.trace_weight * np.diag(task.levels**-2)
     norm = np.max(np.sum(np.abs(atoms) ** 2, axis=0))
-    centre, strength, tightness = np.ones(channels, dtype=complex), 2.0 * settings.tighten, []
+    centre, strength, tightness = np.ones(channels, dtype=complex), _FIRST_STRENGTH * settings.tighten, []
     for _ in range(_MOST_ROUNDS):
         weight = settings.regularization or 0.0
         if settings.regularization is None:
@@ -82,7 +90,7 @@ def _solve_in_rounds(settings: CoarraySettings, task: Bin, solver_type: type) ->
         tightness.append(max(float(values[-2] / values[-1]), 0.0))
         if settings.tighten and tightness[-1] > _AMBIGUOUS:
             # A mixture of solutions has no leading direction to follow. A stronger pull must choose among them.
-            strength *= 10
+            strength *= _IF_AMBIGUOUS
             continue
         found = vectors[:, -1] * np.sqrt(values[-1])
         require_all_heard(found)
@@ -93,10 +101,11 @@ def _solve_in_rounds(settings: CoarraySettings, task: Bin, solver_type: type) ->
         misfit = fit_powers(remove_gains(csm, 1 / centre) - noise * np.eye(channels), atoms)[1]
         expected, variance = variance, max(misfit / channels**2, _LEAST_VARIANCE)
         # On exact data no sampling error hides the pull of the penalty, so it goes on until that has died away.
-        pulled = variance == _LEAST_VARIANCE and largest_change(centre, previous) > 1e-3
-        if tightness[-1] < _TIGHT and variance > expected / 4 and largest_change(centre, found) < 0.01 and not pulled:
+        pulled = variance == _LEAST_VARIANCE and largest_change(centre, previous) > SETTLED
+        is_steady = variance > expected * _STEADY_VARIANCE and largest_change(centre, found) < SLIGHT
+        if tightness[-1] < _TIGHT and is_steady and not pulled:
             break
-        strength = max(48.0, strength * (1 if tightness[-1] < _TIGHT else 4))
+        strength = max(_LEAST_STRENGTH, strength * (1 if tightness[-1] < _TIGHT else _IF_LOOSE))
     if settings.tighten and tightness[-1] > _AMBIGUOUS:
         raise BinFailedError('the relaxation stayed loose')
     figures = {'tightness': tightness[0], 'final_tightness': tightness[-1], 'regularization': weight}
@@ -129,4 +138,4 @@ def _normalised_program(settings: CoarraySettings, task: Bin) -> tuple[LiftedPro
         scale = np.maximum(diagonals(csm), 0) / np.maximum(diagonals(csm), 0).sum()
     else:
         scale = np.eye(channels)[standard[0]]
-    return LiftedProgram(csm, task.dictionary[0], task.tied, scale, noise), unit, max(share, 0.01)
+    return LiftedProgram(csm, task.dictionary[0], task.tied, scale, noise), unit, max(share, _LEAST_NOISE)

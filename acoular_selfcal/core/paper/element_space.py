@@ -11,13 +11,25 @@ from ..arrays import Array, diagonals
 from ..findings import Finding
 from ..problem import Estimate, Problem
 from .all_bins import check_size, solve_bins
-from .atoms import fit_powers, quadratic_forms
-from .bins import Bin, BinFailedError, BinResult, largest_change, require_all_heard
-from .group_sparse import GroupSparseProgram, GroupSparseSolution, approximate, noise_discrepancy, solve_exactly
+from .atoms import MAIN_LOBE, fit_powers, quadratic_forms
+from .bins import SETTLED, SLIGHT, Bin, BinFailedError, BinResult, largest_change, require_all_heard
+from .group_sparse import (
+    COLD_STEPS,
+    FIRST_WEIGHT,
+    GroupSparseProgram,
+    GroupSparseSolution,
+    approximate,
+    noise_discrepancy,
+    solve_exactly,
+)
 from .subspace import split_noise
 
 MAX_CHANNELS = 128
 MAX_GRID_POINTS = 20_000
+#: Steps of the approximation from the last solution.
+_WARM_STEPS = 30
+#: Of the sources' mean power: the noise in their span, which keeps the weights of the atoms in use above zero.
+_LOADING = 1e-2
 
 
 @dataclass(frozen=True)
@@ -101,21 +113,21 @@ def solve_element_space_bin(
     if settings.reweightings and task.tilts.size:
         # Tying references far from the right tilt leads astray. They set the tilt first, and are tied at the end.
         program = replace(program, tied=np.eye(len(tied)))
-    solution = approximate(program, even, settings.regularization or 0.1, discrepancy, 60)
+    solution = approximate(program, even, settings.regularization or FIRST_WEIGHT, discrepancy, COLD_STEPS)
     for _ in range(settings.reweightings):
         found = solution.unknowns[:channels]
         centre = task.settle(found, (solution.norms * task.dictionary[1]) ** 2)
         # Sources move with a tilt, so the weights must come from where they are now.
         powers = solution.norms**2
-        if largest_change(centre, found) > 0.01:
+        if largest_change(centre, found) > SLIGHT:
             corrected = centre[:, None] * signals
             powers = fit_powers(corrected @ corrected.conj().T, atoms)[0]
         scale = program.scale.astype(complex)
         if settings.constraint == 'mean':
             scale[:channels] = _mean_by_power(signals, centre)
         program = replace(program, weights=_weights(atoms, powers), scale=scale)
-        solution = approximate(program, np.sqrt(powers), solution.weight, None, 30)
-        if largest_change(solution.unknowns[:channels], found) < 1e-3:
+        solution = approximate(program, np.sqrt(powers), solution.weight, None, _WARM_STEPS)
+        if largest_change(solution.unknowns[:channels], found) < SETTLED:
             break
     solution = solve(replace(program, tied=tied), solution)
 
@@ -144,9 +156,9 @@ def _weights(atoms: Array, powers: Array) -> Array:
     likeness = np.abs(atoms[:, used].conj().T @ atoms)
     nearest = np.argsort(-likeness, axis=1)[:, :3]
     likeness = np.take_along_axis(likeness, nearest, axis=1)
-    amplitudes = (np.sqrt(powers[used, None]) * (likeness > 0.89 * likeness[:, :1])).ravel()
+    amplitudes = (np.sqrt(powers[used, None]) * (likeness > MAIN_LOBE * likeness[:, :1])).ravel()
     model = atoms[:, nearest.ravel()] * amplitudes @ atoms[:, nearest.ravel()].conj().T
-    floor = 1e-2 * diagonals(model).mean()
+    floor = _LOADING * diagonals(model).mean()
     weights = np.sqrt(quadratic_forms(np.linalg.inv(model + floor * np.eye(len(atoms))), atoms))
     return np.where(weights > 0, weights / weights.max(), 1.0)
 

@@ -10,11 +10,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .atoms import strongest_apart
+from .atoms import AT_ONCE, strongest_apart
 from .bins import BinFailedError
 from .convex import solve_checked
 
 _STEPS_PER_SCAN = 5
+#: The λ from which the search for it starts, for data of unit power; and the steps from a cold start.
+FIRST_WEIGHT, COLD_STEPS = 0.1, 60
+#: λ follows this power of the discrepancy over the residual, within these factors a step: the rows lag behind.
+_DAMPING, _LEAST_FACTOR, _MOST_FACTOR = 0.25, 0.7, 1.4
+#: A row below this share of the largest norm is fading. One that comes back starts at this share of the residual.
+_FADING, _REVIVED = 1e-3, 1e-2
+#: An atom's `_excess` is 1 at the optimum. It stays above the first figure and joins above the second, so that none
+#: goes back and forth. The solver reaches the third.
+_STAYS, _JOINS, _OPTIMAL = 0.99, 1.02, 1.001
+#: The first working set has so many spare atoms, and it grows in at most so many rounds.
+_SPARE, _MOST_ROUNDS = 4, 50
+#: The least discrepancy, as a share of the signals' energy: 80 dB below it.
+_LEAST_DISCREPANCY = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +93,17 @@ def approximate(
         if step % _STEPS_PER_SCAN == _STEPS_PER_SCAN - 1:
             # Fading atoms leave, and those that the residual asks for most come back.
             excess = _excess(program, residual, weight)
-            norms[atoms] = used * ((used > 1e-3 * used.max()) | (excess[atoms] > 0.99))
-            joining = np.argsort(-excess)[:8]
-            joining = joining[excess[joining] > 1.02]
-            norms[joining] = np.maximum(norms[joining], 1e-2 * np.linalg.norm(residual))
+            norms[atoms] = used * ((used > _FADING * used.max()) | (excess[atoms] > _STAYS))
+            joining = np.argsort(-excess)[:AT_ONCE]
+            joining = joining[excess[joining] > _JOINS]
+            norms[joining] = np.maximum(norms[joining], _REVIVED * np.linalg.norm(residual))
         if discrepancy is not None:
             # Above the highest λ all rows are zero. The lowest is half of what silences noise in one direction: where
             # the grid cannot reach the discrepancy, going on would buy a little residual with huge rows.
             lowest = np.linalg.norm(columns[:, 0]) * np.sqrt(discrepancy / len(steering))
             highest = np.max(np.linalg.norm(adjoint @ corrected, axis=1) / weights) if step == 0 else highest
-            change = min(max((discrepancy / max(np.vdot(residual, residual).real, 1e-300)) ** 0.25, 0.7), 1.4)
+            wanted = (discrepancy / max(np.vdot(residual, residual).real, 1e-300)) ** _DAMPING
+            change = min(max(wanted, _LEAST_FACTOR), _MOST_FACTOR)
             weight = float(min(max(weight * change, lowest), highest))
     rows = np.zeros((len(norms), program.signals.shape[1]), dtype=complex)
     rows[atoms] = active
@@ -104,15 +118,15 @@ def solve_exactly(program: GroupSparseProgram, start: GroupSparseSolution) -> Gr
         return _excess(program, program.corrected(solution.unknowns) - program.steering @ solution.rows, weight)
 
     atoms = np.argsort(-start.norms)[: 3 * channels]
-    atoms = atoms[start.norms[atoms] >= 1e-3 * start.norms.max()]
-    atoms = np.union1d(atoms, np.argsort(-excess_of(start))[: len(atoms) + 4])
-    for _ in range(50):
+    atoms = atoms[start.norms[atoms] >= _FADING * start.norms.max()]
+    atoms = np.union1d(atoms, np.argsort(-excess_of(start))[: len(atoms) + _SPARE])
+    for _ in range(_MOST_ROUNDS):
         solution = _solve_on(program, atoms, weight)
         excess = excess_of(solution)
         excess[atoms] = 0
-        if excess.max() < 1.001:
+        if excess.max() < _OPTIMAL:
             return solution
-        joining = np.union1d(np.argsort(-excess)[:8], strongest_apart(program.steering, excess, 1.0, channels))
+        joining = np.union1d(np.argsort(-excess)[:AT_ONCE], strongest_apart(program.steering, excess, 1.0, channels))
         atoms = np.union1d(atoms, joining)
     raise BinFailedError('the solution did not become sparse')
 
@@ -127,6 +141,7 @@ def _real_form(matrix: Array) -> Array:
 
 
 def _solve_on(program: GroupSparseProgram, atoms: Array, weight: float) -> GroupSparseSolution:
+    """Solve the module's program on these atoms alone, as a second-order cone program in real numbers."""
     import cvxpy as cp
     from scipy import sparse
 
@@ -149,7 +164,7 @@ def _solve_on(program: GroupSparseProgram, atoms: Array, weight: float) -> Group
 def noise_discrepancy(noise_power: float, signals: Array, num_snapshots: float) -> float:
     """Return the squared residual that noise leaves in the (Q, N) singular vectors of the snapshots over √L.
 
-    It is one standard deviation above the mean, and no more than 80 dB below the signals' energy.
+    It is one standard deviation above the mean.
     """
     share = (signals.size + np.sqrt(signals.size)) / max(num_snapshots, signals.shape[1])
-    return max(noise_power * share, 1e-8 * np.vdot(signals, signals).real)
+    return max(noise_power * share, _LEAST_DISCREPANCY * np.vdot(signals, signals).real)

@@ -4,8 +4,11 @@ import numpy as np
 
 from ..arrays import Array, diagonals
 from .atoms import equal_norms, same_lobe
-from .group_sparse import GroupSparseProgram, approximate, noise_discrepancy, solve_exactly
+from .group_sparse import COLD_STEPS, FIRST_WEIGHT, GroupSparseProgram, approximate, noise_discrepancy, solve_exactly
 from .subspace import split_noise
+
+#: A row below this share of a channel's signal is the solver's rounding.
+_ROUNDING = 1e-5
 
 
 def l1_svd(
@@ -28,11 +31,13 @@ def l1_svd(
     if regularization is None:
         noise = subspace.noise_or_guess(csm / unit).mean() if noise_power is None else noise_power / unit
         discrepancy = noise_discrepancy(noise, signal, subspace.num_snapshots)
-    start = approximate(program, np.sign(factors) / len(powers), regularization or 0.1, discrepancy, 60)
+    start = approximate(
+        program, np.sign(factors) / len(powers), regularization or FIRST_WEIGHT, discrepancy, COLD_STEPS
+    )
     solution = solve_exactly(program, start)
 
     # A source between grid points takes two coherent rows. With their cross terms, their powers add up to its own.
-    used = np.flatnonzero(solution.norms > 1e-5 * np.linalg.norm(signal) / np.sqrt(channels))
+    used = np.flatnonzero(solution.norms > _ROUNDING * np.linalg.norm(signal) / np.sqrt(channels))
     columns, rows = atoms[:, used], solution.rows[used]
     for place, atom in enumerate(used):
         lobe = same_lobe(columns, place)

@@ -15,6 +15,13 @@ from .convex import solve_checked
 
 # Up to this many entries in the dictionary, all atoms at once are quicker than several passes over working sets.
 _SMALL_DICTIONARY = 40_000
+# The solver's tolerance is this many times below the penalty, which would else go unnoticed, and within these limits.
+_BELOW_THE_PENALTY, _FINEST, _COARSEST = 1000, 1e-8, 1e-5
+_MOST_WORKING_SETS, _MOST_ITERATIONS = 12, 20_000
+# A working set is complete unless the whole grid leaves less than this share of its residual.
+_COMPLETE = 0.99
+# An atom below this share of the strongest power leaves the working set: 40 dB.
+_UNUSED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +61,10 @@ class LiftedSolver:
     def solve(self, weight: float, penalty: Array) -> tuple[Array, Array, float]:
         """Return C (Q, Q), σ (D) and ν for λ = `weight` and the Hermitian M = `penalty`."""
         csm, steering, tied = self.program.csm, self.program.steering, self.program.tied
-        # A penalty below the solver's tolerance would go unnoticed.
-        accuracy = float(np.clip(np.abs(penalty).max() / 1000 or 1.0, 1e-8, 1e-5))
-        for _ in range(12):
+        accuracy = float(np.clip(np.abs(penalty).max() / _BELOW_THE_PENALTY or 1.0, _FINEST, _COARSEST))
+        for _ in range(_MOST_WORKING_SETS):
             self._weight.value, self._penalty.value = weight, packed(tied.T @ penalty @ tied)
-            first = {'solver': 'SCS', 'eps': accuracy, 'max_iters': 20_000, 'warm_start': True}
+            first = {'solver': 'SCS', 'eps': accuracy, 'max_iters': _MOST_ITERATIONS, 'warm_start': True}
             solve_checked(self._problem, first, {'solver': 'CLARABEL'})
             real = tied @ self._lifted.value @ tied.T
             lifted, noise = (real + real.T + 1j * (real - real.T)) / 2, float(np.asarray(self._noise.value))
@@ -70,13 +76,14 @@ class LiftedSolver:
             shift = noise + weight / (2 * np.max(np.sum(np.abs(steering) ** 2, axis=0)))
             target = lifted * csm - shift * np.eye(len(csm))
             best, least = fit_powers(target, steering)
-            if least > 0.99 * fit_powers(target, steering[:, self._atoms])[1] - 1e-7 * np.linalg.norm(csm) ** 2:
+            if least > _COMPLETE * fit_powers(target, steering[:, self._atoms])[1] - 1e-7 * np.linalg.norm(csm) ** 2:
                 break
-            kept = np.flatnonzero(powers > 1e-4 * powers.max())
+            kept = np.flatnonzero(powers > _UNUSED * powers.max())
             self._build(np.union1d(kept, with_neighbours(steering, np.flatnonzero(best), 2)))
         return lifted, powers, noise
 
     def _build(self, atoms: Array) -> None:
+        """State the module's program on these atoms, with λ and M as parameters so that it is compiled once."""
         import cvxpy as cp
 
         program, self._atoms = self.program, atoms

@@ -11,6 +11,15 @@ from ..problem import Estimate, Problem
 from .all_bins import solve_bins
 from .bins import Bin, BinResult
 
+#: A pattern of phases is no tilt if this share of it lies outside all tilts.
+_NO_TILT = 0.05
+#: Rounds of the fit to the phases, each of which may undo a wrap.
+_UNWRAPPINGS = 5
+#: Of a pair's power: the least that counts as noise, so that no nearly coherent pair outweighs all others.
+_LEAST_NOISE = 0.1
+#: A squared coherence below this many times that of chance drowns in its sampling error, and gets a token weight.
+_ABOVE_CHANCE, _TOKEN = 4, 1e-6
+
 
 def solve_paulraj_kailath(problem: Problem, weighted: bool = False) -> Estimate:
     """Estimate the gains in each bin from the redundancy of the co-array alone."""
@@ -25,7 +34,7 @@ def solve_paulraj_kailath(problem: Problem, weighted: bool = False) -> Estimate:
     planes = np.column_stack([np.ones(sensors.count), sensors.positions.T @ span(sensors.positions)])
     values, vectors = np.linalg.eigh(seen)
     unseen, planes = vectors[:, values < 1e-7], np.linalg.qr(planes)[0]
-    if missing := int(np.sum(np.linalg.svd(unseen - planes @ (planes.T @ unseen), compute_uv=False) > 0.05)):
+    if missing := int(np.sum(np.linalg.svd(unseen - planes @ (planes.T @ unseen), compute_uv=False) > _NO_TILT)):
         raise ValueError(
             f'PaulrajKailath needs a regular array. The redundancy of this one has rank {redundancy_rank(sensors)} and '
             f'leaves {missing} phases open besides a tilt. Name more reference channels, or use CovarianceFit.'
@@ -42,9 +51,10 @@ def require_distant_sources(problem: Problem, name: str) -> None:
 
 
 def _solve_bin(groups: Array, weighted: bool, task: Bin) -> BinResult:
+    """Fit ``arg R[i, j] = φ[i] - φ[j] + ψ`` by least squares, with one free ψ for each separation."""
     weights = pair_weights(groups, task, weighted)
     phases = np.zeros(len(groups))
-    for _ in range(5):
+    for _ in range(_UNWRAPPINGS):
         # Phases count from their group's mean, and are fitted again in case one of them had wrapped.
         phasors = np.sign(task.csm) * np.exp(-1j * np.subtract.outer(phases, phases))
         means = _group_sums(groups, phasors.real) + 1j * _group_sums(groups, phasors.imag)
@@ -58,9 +68,8 @@ def pair_weights(groups: Array, task: Bin, weighted: bool) -> Array:
     sizes = _group_sums(groups, np.ones(groups.shape))
     coherence = _group_sums(groups, np.abs(task.csm) ** 2 / np.outer(powers, powers)) / sizes
     if weighted:
-        return np.maximum(coherence, 1e-6) / np.maximum(1 - coherence, 0.1)
-    # The logarithm of a cross-spectrum that drowns in its sampling error means nothing.
-    return sizes * np.where(coherence > max(4 / task.subspace.num_snapshots, 1e-10), 1, 1e-6)
+        return np.maximum(coherence, _TOKEN) / np.maximum(1 - coherence, _LEAST_NOISE)
+    return sizes * np.where(coherence > max(_ABOVE_CHANCE / task.subspace.num_snapshots, 1e-10), 1, _TOKEN)
 
 
 def redundant_levels(groups: Array, weights: Array, task: Bin) -> Array:

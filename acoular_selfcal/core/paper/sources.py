@@ -15,6 +15,14 @@ from .atoms import coarray_columns, packed
 _BINS_FOR_POSITIONS = 6
 # Without a source count, peaks down to this share of the strongest are sources.
 _WEAKEST = 0.1
+# The bins for the positions are spread over this share of all, the best ones.
+_BEST_BINS = 0.7
+# Grid points below this share of the strongest power are empty: 40 dB.
+_EMPTY = 1e-4
+# A peak gathers the power within so many resolution cells or grid steps, which takes in the diagonal neighbours.
+_REACH = 1.5
+# Of a peak's radius: the step of the finite differences. The start is close, so a few evaluations do.
+_STEP, _MOST_EVALUATIONS = 1e-4, 12
 
 
 def locate_sources(
@@ -31,7 +39,7 @@ def locate_sources(
         return known
 
     ranked = np.argsort(-weights)
-    bins = ranked[np.unique(np.linspace(0, 0.7 * len(ranked), _BINS_FOR_POSITIONS).astype(int))]
+    bins = ranked[np.unique(np.linspace(0, _BEST_BINS * len(ranked), _BINS_FOR_POSITIONS).astype(int))]
     misfits = [_misfit_function(matrix, known.shape[1] + wanted) for matrix in csm[bins]]
 
     def residuals(sources: Array) -> Array:
@@ -48,10 +56,10 @@ def locate_sources(
 
 def _peaks(manifold: Manifold, frequency: float, pooled: Array, known: Array) -> tuple[Array, Array, Array]:
     """Return the peaks apart from the known sources, strongest first: relative powers, centroids (3, P) and radii."""
-    used = np.union1d(np.flatnonzero(pooled > 1e-4 * pooled.max()), np.arange(known.shape[1]))
+    used = np.union1d(np.flatnonzero(pooled > _EMPTY * pooled.max()), np.arange(known.shape[1]))
     points, pooled = np.hstack([known, manifold.grid])[:, used], pooled[used]
     step = np.minimum(KDTree(manifold.grid.T).query(points.T, k=[2])[0][:, 0], np.ptp(manifold.grid, axis=1).max())
-    reach = 1.5 * np.maximum(resolution(manifold, frequency, points), step)
+    reach = _REACH * np.maximum(resolution(manifold, frequency, points), step)
     peaks: list[list[float]] = []
     while pooled.any() or len(peaks) < known.shape[1]:
         centre = len(peaks) if len(peaks) < known.shape[1] else int(np.argmax(pooled))
@@ -75,7 +83,9 @@ def _refined(manifold: Manifold, residuals: Callable[[Array], Array], start: Arr
     ones = np.ones(len(axes) * start.shape[1])
     if not ones.size:
         return start
-    fit = least_squares(lambda x: residuals(sources(x)), ones, bounds=(0, 2), diff_step=1e-4, ftol=1e-4, max_nfev=12)
+    fit = least_squares(
+        lambda x: residuals(sources(x)), ones, bounds=(0, 2), diff_step=_STEP, ftol=_STEP, max_nfev=_MOST_EVALUATIONS
+    )
     return sources(fit.x)
 
 

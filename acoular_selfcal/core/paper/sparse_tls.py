@@ -15,6 +15,14 @@ from .paulraj_kailath import pair_weights, redundant_levels, require_distant_sou
 
 MAX_CHANNELS = 64
 MAX_GRID_POINTS = 20_000
+#: The passes end once the corrections change by less than this share: 0.001 dB.
+_SETTLED = 1e-4
+#: Phase errors move the sources, so each atom that fits brings so many neighbours.
+_NEIGHBOURS = 6
+#: Powers and perturbation alternate at most so often, or until the powers change by less than this share.
+_MOST_ROUNDS, _STEADY = 20, 1e-3
+#: The entries of the row that carries the penalty. Their square is negligible beside the dictionary's.
+_TINY = 1e-3
 
 
 def solve_sparse_tls(problem: Problem, regularization: float = 0.005, passes: int = 30) -> Estimate:
@@ -26,6 +34,7 @@ def solve_sparse_tls(problem: Problem, regularization: float = 0.005, passes: in
 
 
 def _solve_bin(groups: Array, regularization: float, passes: int, task: Bin) -> BinResult:
+    """Take the levels from redundancy. Then fit the sources and turn the phases towards them, in turn."""
     atoms = task.dictionary[0]
     corrections = 1 / redundant_levels(groups, pair_weights(groups, task, weighted=True), task) + 0j
     # References barely hold a free tilt in a local search. They do better by setting it afterwards.
@@ -40,7 +49,7 @@ def _solve_bin(groups: Array, regularization: float, passes: int, task: Bin) -> 
         levels = np.sqrt(np.bincount(task.kinds, diagonals(model) + noise) / np.bincount(task.kinds, diagonals(csm)))
         step *= task.tie(levels[task.kinds])
         corrections *= step
-        if largest_change(step, np.ones(len(step))) < 1e-4:
+        if largest_change(step, np.ones(len(step))) < _SETTLED:
             break
     return task.result_for(task.tie(task.settle(corrections, np.zeros(atoms.shape[1]))))
 
@@ -48,18 +57,18 @@ def _solve_bin(groups: Array, regularization: float, passes: int, task: Bin) -> 
 def _total_least_squares(csm: Array, atoms: Array, regularization: float) -> tuple[Array, float]:
     """Minimise ``‖E‖² + ‖r − (Φ + E) p‖² + λ Σp`` over p ≥ 0 and E in turn. Return Φ p as a CSM, and the noise."""
     channels = len(csm)
-    atoms = atoms[:, with_neighbours(atoms, np.flatnonzero(fit_powers(csm, atoms)[0]), 6)]
+    atoms = atoms[:, with_neighbours(atoms, np.flatnonzero(fit_powers(csm, atoms)[0]), _NEIGHBOURS)]
     target = packed(csm).ravel()
     dictionary = np.column_stack([coarray_columns(atoms), np.eye(channels).ravel()])
     weight = regularization * 2 * np.max(target @ dictionary)
     # One more equation, with a tiny row and a huge value, adds the penalty on all powers but that of the noise.
-    row, value = np.r_[np.full(atoms.shape[1], 1e-3), 0], -weight / 2e-3
+    row, value = np.r_[np.full(atoms.shape[1], _TINY), 0], -weight / (2 * _TINY)
     perturbation, powers = np.zeros_like(dictionary), np.zeros(dictionary.shape[1])
-    for _ in range(20):
+    for _ in range(_MOST_ROUNDS):
         previous = powers
         powers = nnls(np.vstack([dictionary + perturbation, row]), np.r_[target, value], maxiter=100 * len(row))[0]
         perturbation = np.outer(target - dictionary @ powers, powers) / (1 + powers @ powers)
-        if np.linalg.norm(powers - previous) < 1e-3 * np.linalg.norm(powers):
+        if np.linalg.norm(powers - previous) < _STEADY * np.linalg.norm(powers):
             break
     if not powers[:-1].any():
         raise BinFailedError('the penalty silenced all sources')

@@ -10,6 +10,12 @@ from ..arrays import Array, diagonals
 _ROUNDING = 3e-7
 # A misfit this small cannot come from a finite recording.
 _EXACT = 1e-9
+# Of the CSM's level: the noise where nothing tells of it, 20 dB below.
+_USUAL_NOISE = 0.01
+# The description length counts at least so many averages, so that a parameter costs 1, and at most so many.
+_FEWEST_AVERAGES, _MOST_AVERAGES = 8, 1e9
+# The factor analysis ends after so many steps, or once one gains less than this share of the misfit.
+_MOST_STEPS, _SETTLED = 30, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +36,8 @@ class Subspace:
         return int(self.signal.shape[1])
 
     def noise_or_guess(self, csm: Array) -> Array:
-        """Return the noise (Q), or a level 20 dB below the CSM's where too few snapshots tell nothing of it."""
-        return self.noise if self.noise_measured or self.noise.any() else 0.01 * diagonals(csm)
+        """Return the noise (Q), or a usual level where too few snapshots tell nothing of it."""
+        return self.noise if self.noise_measured or self.noise.any() else _USUAL_NOISE * diagonals(csm)
 
 
 def split_noise(csm: Array, num_snapshots: float, num_sources: int | None = None) -> Subspace:
@@ -53,8 +59,8 @@ def split_noise(csm: Array, num_snapshots: float, num_sources: int | None = None
         return Subspace(signal, left * powers, count < rank, rank)
 
     # An exact CSM has no length to compare; its count is found by the exact fit, or else as for a long recording.
-    averages = min(num_snapshots, 1e9)
-    best, penalty = (np.inf, 0, powers, num_snapshots), np.log(max(averages, 8)) / 2
+    averages = min(num_snapshots, _MOST_AVERAGES)
+    best, penalty = (np.inf, 0, powers, num_snapshots), np.log(max(averages, _FEWEST_AVERAGES)) / 2
     for count in range(channels) if num_sources is None else [min(num_sources, channels - 1)]:
         spare = (channels - count) ** 2
         # Not even a perfect fit would be shorter. Two counts more are tried all the same, in case one is exact.
@@ -93,11 +99,11 @@ def _factor_analysis(csm: Array, powers: Array, count: int) -> tuple[Array, floa
     # What the other channels cannot predict of a channel is its noise, and a little more.
     noise = powers / diagonals(np.linalg.inv(csm / np.sqrt(np.outer(powers, powers))))
     best, least = noise, np.inf
-    for _ in range(30):
+    for _ in range(_MOST_STEPS):
         values, vectors = _whitened(csm, noise)
         values, vectors = values[count:], vectors[:, count:]
         misfit = _misfit(values)
-        settled = misfit > least * (1 - 1e-3) or misfit < 1e-14
+        settled = misfit > least * (1 - _SETTLED) or misfit < 1e-14
         if misfit < least:
             best, least = noise, misfit
         if settled:

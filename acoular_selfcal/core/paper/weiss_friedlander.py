@@ -13,6 +13,11 @@ from ..problem import Estimate, Problem
 from .all_bins import solve_bins
 from .bins import Bin, BinFailedError, BinResult
 
+#: The iteration ends once the cost changes by less than this share.
+_SETTLED = 1e-5
+#: Of the resolution: the step of the finite differences.
+_STEP = 1e-4
+
 
 def solve_weiss_friedlander(problem: Problem, iterations: int = 200) -> Estimate:
     """Estimate the gains in each bin, starting from gains of 1."""
@@ -52,7 +57,7 @@ def _solve_bin(manifold: Manifold, neighbours: Array, iterations: int, task: Bin
         solution = np.linalg.solve(form + 1e-12 * np.eye(len(form)), scale)
         gains = task.tied @ solution / (scale @ solution)
         previous, cost = cost, float(1 / (scale @ solution).real)
-        if abs(previous - cost) < 1e-5 * cost + 1e-13:
+        if abs(previous - cost) < _SETTLED * cost + 1e-13:
             break
     return task.result_for(1 / gains)
 
@@ -64,10 +69,10 @@ def _refined(manifold: Manifold, frequency: float, nulls: Array, points: Array) 
         return np.zeros((nulls.shape[1], 0))
     axes = tangents(manifold, points, on_grid=True) * resolution(manifold, frequency, points)
     for _ in range(2):
-        probes = np.hstack([points, *(moved(manifold, points, 1e-4 * axis) for axis in axes)])
+        probes = np.hstack([points, *(moved(manifold, points, _STEP * axis) for axis in axes)])
         waves = np.nan_to_num(manifold.steering(band, probes)[0])
         misses = (waves @ nulls.T / np.linalg.norm(waves, axis=1, keepdims=True)).reshape(-1, count, len(nulls))
-        slopes = (misses[1:] - misses[0]) / 1e-4
+        slopes = (misses[1:] - misses[0]) / _STEP
         normal = np.einsum('anq,bnq->nab', slopes.conj(), slopes).real + 1e-9 * np.eye(len(axes))
         steps = np.linalg.solve(normal, -np.einsum('anq,nq->na', slopes.conj(), misses[0]).real[..., None])
         points = moved(manifold, points, np.einsum('acn,na->cn', axes, steps[..., 0].clip(-1, 1)))

@@ -16,14 +16,16 @@ CLEAR = 6.0
 POOLED = 3
 #: Values in all excerpts together. It bounds time and memory, whatever the size of the take.
 BUDGET = 2**21
-#: A block lasts so many seconds, or four times the sound's way across the array up to the second figure.
-_BLOCK, _LONGEST_BLOCK, FEWEST_SAMPLES = 24e-3, 0.128, 256
+#: A block lasts so many seconds, or so many crossings of the array by the sound up to the third figure.
+_BLOCK, _CROSSINGS, _LONGEST_BLOCK, FEWEST_SAMPLES = 24e-3, 4, 0.128, 256
 #: Bins this far below the strongest hold its leakage, whose phase says nothing about their own frequency: 60 dB.
 _LEAKAGE = 1e-6
 #: Excerpts this far below the loudest are digital silence, with rounding errors at most: 120 dB.
 _SILENCE = 1e-12
 #: The least overlap of the spectra in the two halves of a take, if its sound stays the same.
 _SAME_SOUND = 0.5
+#: The share of the excerpts and channels in which the clearest excerpt may fail as a template.
+_UNCLEAR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def peaks_of(coherence: Array) -> Peaks:
 
 def block_size(recording: Recording) -> int:
     """Return the samples in each block of the excerpts."""
-    wanted = np.clip(4 * recording.travel, _BLOCK * recording.rate, _LONGEST_BLOCK * recording.rate)
+    wanted = np.clip(_CROSSINGS * recording.travel, _BLOCK * recording.rate, _LONGEST_BLOCK * recording.rate)
     return max(int(2 ** round(np.log2(wanted))), FEWEST_SAMPLES)
 
 
@@ -93,7 +95,7 @@ class Arrivals:
         """
         anchor = np.argmax(np.log1p(np.delete(self.each.clarity, self.reference, axis=1)).sum(axis=1))
         rough = peaks_of(self.coherence * self.coherence[anchor].conj())
-        if np.quantile(rough.clarity, 0.05) > 2 * CLEAR:
+        if np.quantile(rough.clarity, _UNCLEAR) > 2 * CLEAR:
             return rough
         # Two syllables share few frequencies. All other excerpts, aligned, are a better template than one.
         turns = np.multiply.outer(rough.lags, np.linspace(0, np.pi, self.coherence.shape[2])).astype(np.float32)

@@ -21,12 +21,18 @@ _LEAST_STEP = 0.7
 _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
 STRAYS = 0.05
-#: A channel with another gain is heard in at least this share of as many excerpts as otherwise.
+#: The share that counts as most: of the channels, or of the excerpts in which a channel is usually heard.
 _MOSTLY = 0.75
 #: No sound field changes a few levels by so many standard deviations of what it does to the others.
 _SINGLED_OUT = 16
 #: The share of the power that a velocity channel hears from across its axis.
 _FLAW = 0.02
+#: Of a step's size: the most by which the values on either side may scatter, or the other channels' steps differ.
+_CLEAN = 0.25
+#: The quantile of the channels that tells how much sound an excerpt has, even if many have lost it.
+_SOUND = 0.75
+#: For normal values: the standard deviation over the median deviation, and a median's variance over a mean's.
+_OF_DEVIATION, _OF_A_MEDIAN = 1.5, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +135,14 @@ def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: 
     shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
     before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
     lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))
-    return bool(lost < _LEAST_STEP / 2 or np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) / 4)
+    return bool(lost < _LEAST_STEP / 2 or np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) * _CLEAN)
 
 
 def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames in which a channel shares no sound with the others, although it does at other times."""
     peaks, others = arrivals.each, np.arange(recording.count) != arrivals.reference
     best = np.sort(peaks.clarity * usable, axis=0)[-_FOR_A_LEVEL]
-    sound = np.quantile(ratio(peaks.clarity, best)[:, others], 0.75, axis=1, method='higher')
+    sound = np.quantile(ratio(peaks.clarity, best)[:, others], _SOUND, axis=1, method='higher')
     due = (sound[:, None] * best > 2 * CLEAR) & usable & usable[:, [arrivals.reference]]
     lost = due & ~peaks.clear & ~arrivals.changes.clear
     # A new source may be out of one channel's reach, but then the others' field changes too.
@@ -238,7 +244,7 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
         inside = ~inside
     steps, errors, scatter = _steps(values, valid, inside)
     measured = channels[np.isfinite(steps[channels])]
-    if len(measured) < max(3, 0.75 * len(channels)):
+    if len(measured) < max(3, _MOSTLY * len(channels)):
         return None
     groups = tight_groups(steps[measured], errors[measured], least)
     if len(groups) != 2:
@@ -246,7 +252,7 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
     usual, odd = (measured[group] for group in groups)
     size = float(np.median(steps[odd]) - np.median(steps[usual]))
     # A steady change is no step.
-    if np.median(scatter[odd]) + np.median(scatter[usual]) > abs(size) / 4:
+    if np.median(scatter[odd]) + np.median(scatter[usual]) > abs(size) * _CLEAN:
         return None
     return _Step(inside, odd, size, measured, steps[measured], groups)
 
@@ -256,8 +262,8 @@ def _steps(values: Array, valid: Array, inside: Array) -> Array:
     sides = [valid & rows[:, None] for rows in (inside, ~inside)]
     counts = np.array([side.sum(axis=0) for side in sides])
     one, other = (column_medians(values, side) for side in sides)
-    scatter = 1.5 * column_medians(np.abs(values - np.where(inside[:, None], one, other)), valid)
-    error = scatter * np.sqrt(ratio(1.5, counts).sum(axis=0))
+    scatter = _OF_DEVIATION * column_medians(np.abs(values - np.where(inside[:, None], one, other)), valid)
+    error = scatter * np.sqrt(ratio(_OF_A_MEDIAN, counts).sum(axis=0))
     return np.where(counts.min(axis=0) >= _FOR_A_LEVEL, [one - other, error, scatter], np.nan)
 
 

@@ -18,6 +18,20 @@ _NOISE_FREE = 1e-5
 #: The noise of a vector sensor's channels differs by less than this factor: 20 dB.
 _OTHER_NOISE = 100.0
 _REMEDY = 'Check the microphone and its cable, or mask the channel.'
+#: Power below this share of the others' is rounding: 150 dB.
+_NO_SIGNAL = 1e-15
+#: This quantile stands for a sound channel, even if most channels are not.
+_TYPICAL = 0.75
+#: Chance coherence may be off by this share, from an inexact count of averages, and by so many standard deviations.
+_INEXACT, _DEVIATIONS = 0.2, 4
+#: The typical squared coherence is clear if chance, taken as at least the first figure, is below this share of it.
+_LEAST_CHANCE, _CLEAR = 0.007, 0.3
+#: Many sources can cancel each other's coherence in fewer bins than this, but not across a band.
+_A_BAND = 8
+#: There it must reach the second figure in an array of more channels than the first, and else the third.
+_FEW_CHANNELS, _COHERENT, _COHERENT_IF_FEW = 12, 0.15, 0.6
+#: Crosstalk may give a silent channel these shares of the typical coherence: on average, and with one other channel.
+_CROSSTALK, _CROSSTALK_OF_ONE = 1e-3, 5e-3
 
 
 @dataclass(frozen=True)
@@ -30,7 +44,9 @@ class Twins:
 
 def dead(where: str = '', level: float = 0.0) -> Finding:
     """Return the finding on a channel whose power is `level` times the others'."""
-    size = f'its level is {-10 * np.log10(level):.0f} dB below the others' if level > 1e-15 else 'it carries no signal'
+    size = 'it carries no signal'
+    if level > _NO_SIGNAL:
+        size = f'its level is {-10 * np.log10(level):.0f} dB below the others'
     return Finding('dead_channel', f'dead: {size}{where}. {_REMEDY}')
 
 
@@ -44,19 +60,19 @@ def silent_finding(where: str, level: float) -> Finding:
 
 def find_silent(result: Survey, powers: Array) -> dict[int, float]:
     """Return the channels that share no sound with the others in a take, each with its power over theirs."""
-    levels = ratio(powers, np.quantile(powers, 0.75, method='higher'))
+    levels = ratio(powers, np.quantile(powers, _TYPICAL, method='higher'))
     silent = (powers <= 0) & powers.any()
     if result.is_telling and len(powers) > 2:
         chance, bins = 1 / result.averages, result.usable.sum()
         excess = result.coherence.sum(axis=1) / (len(powers) - 1) - chance
         # Its coherence with one strong source is a single draw per bin, however many channels hear that.
-        scatter = chance * (0.2 + 4 * np.sqrt(2 / bins) + 4 / bins)
-        typical = np.quantile(excess, 0.75)
-        # Many sources can cancel each other's coherence in one bin, but not across a band.
-        is_clear = max(scatter, 0.007) < 0.3 * typical and (bins >= 8 or typical > (0.15 if len(powers) > 12 else 0.6))
+        scatter = chance * (_INEXACT + _DEVIATIONS * np.sqrt(2 / bins) + _DEVIATIONS / bins)
+        typical = np.quantile(excess, _TYPICAL)
+        in_few_bins = _COHERENT if len(powers) > _FEW_CHANNELS else _COHERENT_IF_FEW
+        is_clear = max(scatter, _LEAST_CHANCE) < _CLEAR * typical and (bins >= _A_BAND or typical > in_few_bins)
         # In a diffuse field a remote channel shares little with most others, but still some with its neighbour.
-        alone = result.coherence.max(axis=1) - chance < 3 * scatter + 5e-3 * typical
-        silent |= (excess < scatter + 1e-3 * typical) & alone & ((levels <= _FAINT) | is_clear)
+        alone = result.coherence.max(axis=1) - chance < 3 * scatter + _CROSSTALK_OF_ONE * typical
+        silent |= (excess < scatter + _CROSSTALK * typical) & alone & ((levels <= _FAINT) | is_clear)
     return {int(channel): float(levels[channel]) for channel in np.flatnonzero(silent)}
 
 

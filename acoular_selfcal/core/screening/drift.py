@@ -16,6 +16,12 @@ _FOR_A_LINE, _MOST = 6, 0.75
 #: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
 _STRAIGHT, _EXACT = 0.2, 0.005
 _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
+#: The share of normal values within one standard deviation.
+_ONE_DEVIATION = 0.68
+#: A plane wave has three unknowns. So it can change the lags of up to that many channels in any way.
+_OF_A_WAVE = 3
+#: Of a drift within one sensor: the least that the direct sound's own lag shows between the halves of a take.
+_SHOWN = 0.25
 
 
 def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
@@ -29,6 +35,7 @@ def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Findi
 
 
 def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
+    """Fit a line to each channel's lags, and name groups whose slopes differ as no source would make them."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
     halves = [np.median(half, axis=0) for half in np.array_split(lags, 2)]
     if valid.mean(axis=0).min() > _MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:
@@ -62,7 +69,7 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     # A source could only do the same by chance, and would hardly do it exactly in many channels.
     is_exact = max(np.abs(within(totals, groups)).max(), scatters.max()) < _HARMLESS / 2 + _EXACT * np.ptp(totals)
     is_echoed = keeps_echoes(arrivals, [rows & ~is_late, rows & is_late], moved)
-    if (is_exact and len(measured) > 4) or (is_echoed and (is_exact or len(measured) > 3)):
+    if (is_exact and len(measured) > _OF_A_WAVE + 1) or (is_echoed and (is_exact or len(measured) > _OF_A_WAVE)):
         return Finding('clock_drift', f'{text} A source that creeps along the line between the groups looks the same.')
     text = (
         f'Either the source is moving, or the clocks of separate recorders drift apart: the delay grows for {sizes}. '
@@ -77,7 +84,7 @@ def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, tot
         return True
     # Within one sensor no source delays a channel, so the direct sound's own lag must show the drift too.
     early, late = (np.median(half, axis=0) for half in np.array_split(arrivals.each.lags[:, moved], 2))
-    return not recording.travel and np.abs(late - early).max() < total / 4
+    return not recording.travel and np.abs(late - early).max() < total * _SHOWN
 
 
 def _line(times: Array, lags: Array) -> tuple[float, float, float, bool]:
@@ -87,7 +94,7 @@ def _line(times: Array, lags: Array) -> tuple[float, float, float, bool]:
     first, second = np.triu_indices(len(times), 1)
     slope = np.median((lags[second] - lags[first]) / (times[second] - times[first]))
     rest = lags - slope * times
-    scatter = np.quantile(np.abs(rest - np.median(rest)), 0.68)
+    scatter = np.quantile(np.abs(rest - np.median(rest)), _ONE_DEVIATION)
     error = scatter / np.sqrt(len(times)) / times.std()
     # A staircase, from a slip or a new talker, climbs between few neighbours only.
     is_steady = abs(np.median(np.diff(lags) / np.diff(times)) - slope) < abs(slope) / 2

@@ -12,6 +12,14 @@ from .recording import Recording
 _TIGHT = 0.04
 #: The least squared coherence that echoes must hold to show anything.
 _ECHOIC = 0.01
+#: In standard errors: the least gap between groups, and how far a member may lie from its own. Chance reaches neither.
+_APART, _WITHIN = 6, 4
+#: Whatever the errors, no member lies further from its group than one of so many parts of the gap.
+_PARTS_OF_A_GAP = 4
+#: An array is flat along an axis on which it has less than this share of its size.
+_FLAT = 1e-3
+#: The sensors' own responses are smooth over one of so many parts of the band. What is finer comes from echoes.
+SMOOTH_PARTS = 8
 
 
 def split(values: Array, gap: float) -> list[Array]:
@@ -24,11 +32,11 @@ def split(values: Array, gap: float) -> list[Array]:
 def tight_groups(values: Array, errors: Array, least: float) -> list[Array]:
     """Return the groups in which the values agree within their errors, if there are several and `least` apart."""
     error = float(np.median(errors))
-    groups = split(values, max(least, 6 * error))
+    groups = split(values, max(least, _APART * error))
     if not 1 < len(groups) <= max(2, len(values) // 2):
         return []
     gap = np.diff(np.sort([np.median(values[group]) for group in groups])).min()
-    allowed = np.minimum(_TIGHT * gap + 4 * np.maximum(errors, error), gap / 4)
+    allowed = np.minimum(_TIGHT * gap + _WITHIN * np.maximum(errors, error), gap / _PARTS_OF_A_GAP)
     return groups if (np.abs(within(values, groups)) <= allowed).all() else []
 
 
@@ -45,7 +53,7 @@ def off_plane(lags: Array, positions: Array, groups: list[Array]) -> tuple[float
     members = np.array([np.isin(np.arange(len(lags)), group) for group in groups], float).T
     free = np.column_stack([positions.T, lags])
     free -= members @ np.linalg.lstsq(members, free)[0]
-    slope = np.linalg.lstsq(free[:, :3], free[:, 3], rcond=1e-3)[0]
+    slope = np.linalg.lstsq(free[:, :3], free[:, 3], rcond=_FLAT)[0]
     return float(np.std(free[:, 3] - free[:, :3] @ slope)), float(np.linalg.norm(slope))
 
 
@@ -87,6 +95,6 @@ def keeps_echoes(arrivals: Arrivals, sides: list[Array], channels: Array) -> boo
         cells = np.ix_(rows, channels)
         field = (arrivals.coherence[cells] * np.exp(1j * arrivals.changes.lags[cells][..., None] * phases)).sum(axis=0)
         field *= np.exp(1j * np.outer(peaks_of(field).lags, phases)) / max(rows.sum(), 1)
-        ripples.append(field - uniform_filter1d(field, len(phases) // 8))
+        ripples.append(field - uniform_filter1d(field, len(phases) // SMOOTH_PARTS))
     one, other = ripples
     return bool(np.mean(one * other.conj()).real > max(np.sqrt(power(one).mean() * power(other).mean()) / 2, _ECHOIC))

@@ -21,6 +21,12 @@ from .transients import find_bursts, find_fades, find_holds
 _EXCERPTS = 24
 #: Bins from which the reference is chosen.
 _BINS = 64
+#: A channel can be the reference if it has this share of the highest coherence.
+_COHERENT = 0.25
+#: An excerpt shows the lags if this share of its channels have a clear peak.
+_MOST = 0.75
+#: A burst or fade that fills less than this share of a gain step's frames is no rival to it.
+_BRIEF = 0.2
 
 
 @dataclass
@@ -102,7 +108,7 @@ def _reconciled(steps: list[Spoilt], others: list[Spoilt]) -> list[Spoilt]:
         rivals = [each for each in others if each.channel == step.channel and (each.frames & step.frames).any()]
         if all(abs(step.size[1]) > each.size[1] / 2 > 0 for each in rivals):
             others = [each for each in others if each not in rivals] + [step]
-        elif not any(each.frames.sum() > step.frames.sum() / 5 for each in rivals):
+        elif not any(each.frames.sum() > step.frames.sum() * _BRIEF for each in rivals):
             others = [*others, step]
     return others
 
@@ -110,7 +116,7 @@ def _reconciled(steps: list[Spoilt], others: list[Spoilt]) -> list[Spoilt]:
 def _has_built_up(arrivals: Arrivals, offsets: Offsets) -> bool:
     """Whether the offsets were not there at the start of the take."""
     lags = arrivals.each.lags[:, np.concatenate(offsets.groups)]
-    first = np.argmax(arrivals.each.clear.mean(axis=1) > 0.75)
+    first = np.argmax(arrivals.each.clear.mean(axis=1) > _MOST)
     change = np.ptp(arrivals.changes.lags * arrivals.changes.clear)
     return np.abs(offsets.lags).max() / 2 < change and np.ptp(lags[first]) < np.abs(offsets.lags).max() / 2
 
@@ -138,7 +144,7 @@ def _reference(recording: Recording, csm: Array, absent: Array) -> int:
         weights = np.zeros(len(matrix))
         weights[recording.numbers] = ratio(1.0, diagonals(matrix)[recording.numbers])
         total += (weights * (power(matrix) @ weights))[recording.numbers] - 1
-    is_heard = total > total.max() / 4
+    is_heard = total > total.max() * _COHERENT
     return int(np.lexsort([-total, absent.any(axis=0), recording.levels.is_velocity, ~is_heard])[0])
 
 

@@ -14,6 +14,10 @@ _FRAME = 16e-3
 _MOST_FRAMES = 4096
 #: A value counts as held once it repeats this often.
 HOLD = 8
+#: The fewest samples in a frame, for a steady level.
+_FEWEST_SAMPLES = 64
+#: The resolution is read from one step in so many, which is plenty to meet a single count.
+_THINNING = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +66,7 @@ class Levels:
 
 def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array, rate: float) -> Levels:
     """Measure a stream of (samples, channels) pieces. Samples after the last whole frame do not count."""
-    size, count = int(2 ** max(round(np.log2(_FRAME * rate)), 6)), len(is_velocity)
+    size, count = max(int(2 ** round(np.log2(_FRAME * rate))), _FEWEST_SAMPLES), len(is_velocity)
     pool = max(-(-(num_samples // size) // _MOST_FRAMES), 1)
     shape = (num_samples // (size * pool), count)
     high, low, energy, held = np.full(shape, -np.inf), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
@@ -97,7 +101,7 @@ def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array
             cells = still.view(np.uint8).reshape(len(frames), -1, HOLD, count).sum(axis=2, dtype=np.uint8)
             np.add.at(held, rows, (cells == HOLD).sum(axis=1))
             equal += cells.sum(axis=(0, 1))
-        some = np.abs(steps[:, :: 4 * HOLD])
+        some = np.abs(steps[:, ::_THINNING])
         resolution = np.minimum(resolution, np.where(some > 0, some, np.inf).min(axis=(0, 1)))
     size *= pool
     read = slice(first // pool)

@@ -20,6 +20,14 @@ _LOOKS_PER_SPEED = 5
 _PLACES, _UNDER_WAY = 8, 0.25
 #: No closer look is needed if the field is unchanged in this share of the excerpts.
 _AT_REST = 0.8
+#: The quantiles between which a lag counts as varying, so that single wild peaks do not.
+_LOW, _HIGH = 0.2, 0.8
+#: Of the least movement: a lag that changes by less is at rest.
+_STILL = 0.25
+#: A path is smooth if this share of its steps are within that share of its span of what its speed predicts.
+_MOST_STEPS, _SMOOTH = 0.7, 0.1
+#: Of the span: by how much the lags may typically stray from the path.
+_STRAYING = 0.25
 
 
 def least_movement(recording: Recording) -> float:
@@ -34,13 +42,12 @@ def find_movement(recording: Recording, arrivals: Arrivals) -> Finding | None:
         return None
     least = least_movement(recording)
     lags, clear = arrivals.each.lags, arrivals.each.clear
-    # Quantiles are not misled by single wild peaks.
     known = np.where(clear | ~clear.any(axis=0), lags * clear, np.nan)
-    spans, varies = np.diff(np.nanquantile(known, [[0, 0.2], [1, 0.8]], axis=0), axis=0)[0]
+    spans, varies = np.diff(np.nanquantile(known, [[0, _LOW], [1, _HIGH]], axis=0), axis=0)[0]
     block = block_size(recording)
     looks = int(min(recording.length / max(_STEP * recording.rate, block), _MOST_LOOKS))
     looks = max(looks, min(2 * _FEWEST_LOOKS, recording.length // block))
-    at_rest = arrivals.changes.clear & (np.abs(arrivals.changes.lags) < least / 4)
+    at_rest = arrivals.changes.clear & (np.abs(arrivals.changes.lags) < least * _STILL)
     if spans.max() < least or at_rest.mean(axis=0)[spans >= least].min() > _AT_REST or looks < _FEWEST_LOOKS:
         return None
     probes = np.argsort(-varies, kind='stable')
@@ -82,7 +89,8 @@ def _continuous_change(looks: Array, lags: Array, powers: Array) -> float:
     track = median_filter(lags, 3, mode='mirror')
     span = min(np.ptp(path), np.ptp(track))
     # Between peaks of several sources, or of a tone, the lag jumps as far in one look as in many.
-    is_smooth = np.quantile(np.abs(steps - speeds * gaps), 0.7) < span / 10
-    follows = np.median(np.abs(track - path - np.median(track - path))) < span / 4 and np.ptp(path) > np.ptp(track) / 2
+    is_smooth = np.quantile(np.abs(steps - speeds * gaps), _MOST_STEPS) < span * _SMOOTH
+    strays = np.median(np.abs(track - path - np.median(track - path)))
+    follows = strays < span * _STRAYING and np.ptp(path) > np.ptp(track) / 2
     places = np.sort(np.histogram(track, _PLACES, weights=powers)[0])
     return float(span) if is_smooth and follows and places[:-2].sum() > _UNDER_WAY * places.sum() else 0.0

@@ -10,7 +10,7 @@ from ..arrays import Array, power, ratio
 from ..findings import Finding
 from ..limits import ORDINARY_DELAY
 from .arrivals import Arrivals
-from .groups import could_be_a_wave, off_plane, split, within
+from .groups import SMOOTH_PARTS, could_be_a_wave, off_plane, split, within
 from .recording import Recording
 from .welch import block_spectra
 
@@ -40,9 +40,18 @@ _NO_RIPPLE = 0.25
 _DRY = 0.3
 #: In nepers of power: a peak that both spectra have is a tone from this height.
 _TONE = 1.2
-#: A switching signal spends this share of its time within a tenth of its range from either end.
-_SWITCHING = 0.9
+#: A switching signal spends this share of its time within that share of its range from either end.
+_SWITCHING, _AT_AN_END = 0.9, 0.1
 _MASK = 'Mask it, and leave it out of the geometry.'
+#: A spectrum that whitens, and a coherence that weighs, are smoothed over one of so many parts of their length.
+_WHITENING_PARTS, _WEIGHT_PARTS = 100, 32
+#: Lags are tried up to this share of the excerpt, since longer ones overlap too little.
+_LONGEST_SHARE = 0.7
+#: One of so many parts is tapered at each end, since abrupt ends would correlate at lag 0.
+_TAPERED_PARTS = 20
+#: The lags within groups suit the stated array if their wave is at most this many times slower than sound, and leaves
+#: this share of the way across it, which a near source's curvature does.
+_SLOWEST, _CURVATURE = 1.2, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +97,8 @@ def _holds_direct_sound(recording: Recording, pressure: int, lags: Array) -> Arr
     """Mark the velocity channels of one sensor whose peak at their (Q) lags is too strong for an echo."""
     length, levels = min(int(_EXCERPT * recording.rate), recording.length), recording.levels
     spectra = fft.rfft(recording.excerpts(np.arange(recording.count), recording.loudest(length), length)[0])
-    weights = ratio(spectra[pressure].conj(), uniform_filter1d(power(spectra[pressure]).astype(float), length // 100))
+    smoothed = uniform_filter1d(power(spectra[pressure]).astype(float), length // _WHITENING_PARTS)
+    weights = ratio(spectra[pressure].conj(), smoothed)
     turns = np.exp(2j * np.pi * np.outer(np.nan_to_num(lags), fft.rfftfreq(length)))
     # Excerpts are levelled channel by channel.
     sizes = (levels.high - levels.low).mean(axis=0) / recording.sensors.sensitivity
@@ -103,12 +113,10 @@ def long_lags(recording: Recording, channels: Array, start: int, length: int) ->
     """Return the lags behind the first channel by the phase transform, or NaN where no single peak stands out."""
     rate, limit, length = recording.rate, recording.travel + ORDINARY_DELAY, min(length, int(_EXCERPT * recording.rate))
     excerpt = recording.excerpts(channels, np.array([start]), length)[0]
-    reach = int(min(_LONGEST * rate, 0.7 * length))
+    reach = int(min(_LONGEST * rate, _LONGEST_SHARE * length))
     size = fft.next_fast_len(length + reach, real=True)
-    # Abrupt ends would correlate at lag 0.
-    taper = (
-        np.sin(np.pi / 2 * np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / (length / 20), 1)) ** 2
-    )
+    from_an_end = np.minimum(np.arange(length), np.arange(length)[::-1])
+    taper = np.sin(np.pi / 2 * np.minimum(from_an_end / (length / _TAPERED_PARTS), 1)) ** 2
     spectra = fft.rfft(excerpt * taper.astype(np.float32), size)
     phases = ratio(spectra, np.abs(spectra))
     lags, found = np.arange(-reach, reach + 1), []
@@ -137,7 +145,8 @@ def find_offsets(recording: Recording, lags: Array) -> Offsets | None:
         if np.diff(np.sort(centres)).min(initial=np.inf) <= travel + ORDINARY_DELAY or len(groups) < 2:
             continue
         residual, slope = off_plane(lags, positions, groups)
-        fits = slope * recording.speed_of_sound < 1.2 * recording.rate and residual < 0.1 * recording.travel + 1
+        is_sound = slope * recording.speed_of_sound < _SLOWEST * recording.rate
+        fits = is_sound and residual < _CURVATURE * recording.travel + 1
         is_wave = could_be_a_wave(lags, positions, groups)
         is_confirmed = fits and not is_wave and len(lags) >= _ENOUGH + len(groups) - 2
         stands_out = gaps[count - 1] > _GAP * gaps[count]
@@ -210,10 +219,10 @@ def _dryness(recording: Recording, first: int, other: int, lag: int) -> tuple[fl
     # Over the logarithms of the louder blocks, the harmonics of a changing voice average out, and the room remains.
     loudness = power(spectra[:, 0]).sum(axis=1)
     logs = np.log(power(spectra[loudness >= np.median(loudness)]) + np.finfo(float).tiny).mean(axis=0)
-    # The sensors' own responses are smooth over an eighth of the band. Only bins with sound count, and no tones.
-    one, two = logs - median_filter(logs, (1, len(weights) // 8 + 1))
+    # Only bins with sound count, and no tones.
+    one, two = logs - median_filter(logs, (1, len(weights) // SMOOTH_PARTS + 1))
     is_tone = maximum_filter1d((one + two) / 2 > _TONE, 3)
-    weights = uniform_filter1d(weights, len(weights) // 32 + 1) ** 2 * ~is_tone
+    weights = uniform_filter1d(weights, len(weights) // _WEIGHT_PARTS + 1) ** 2 * ~is_tone
     between = weights @ (two - one) ** 2
     return float(np.sqrt(ratio(between, weights.sum()))), float(ratio(weights @ (two**2 - one**2), between))
 
@@ -224,7 +233,7 @@ def find_switching(recording: Recording, lags: Array) -> dict[int, Finding]:
     if not 0 < len(unheard) < recording.count - 1:
         return {}
     low, high = recording.levels.low.min(axis=0)[unheard], recording.levels.high.max(axis=0)[unheard]
-    margin = (high - low) / 10
+    margin = (high - low) * _AT_AN_END
     top, bottom, length = np.zeros(len(unheard)), np.zeros(len(unheard)), 0
     for piece in recording.read(unheard):
         top += (piece > high - margin).sum(axis=0)

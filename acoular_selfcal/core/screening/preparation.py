@@ -15,6 +15,11 @@ from .channels import Twins, find_silent, find_twins, lacks_the_usual_noise, sil
 from .samples import Screened, screen_samples
 from .survey import survey
 
+#: Bins are taken for those of one FFT if there are so many, and their steps agree to this share.
+_FEWEST_ADJACENT, _EVEN = 8, 1e-3
+#: So many bins on either side of the band are surveyed too, since their power leaks into it.
+_LEAKING = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -102,13 +107,12 @@ def prepare(problem: Problem, bins: Array) -> Prepared:
     order = np.unique(frequencies, return_index=True)[1]
     order = order[frequencies[order] > 0]
     steps = np.diff(frequencies[order])
-    adjacent = len(order) > 7 and np.ptp(steps) < 1e-3 * steps[0]
+    adjacent = len(order) >= _FEWEST_ADJACENT and np.ptp(steps) < _EVEN * steps[0]
     if adjacent and _is_nyquist(problem, order[-1]):
         # Its neighbour holds leakage from negative frequencies, whose waves run the other way.
         order = order[:-2]
     wanted = np.isin(order, bins)
-    # Bins next to the band are surveyed too, since their power leaks into it.
-    near = np.convolve(wanted, np.ones(33))[16:-16] > 0 if adjacent else wanted
+    near = np.convolve(wanted, np.ones(2 * _LEAKING + 1))[_LEAKING:-_LEAKING] > 0 if adjacent else wanted
     order, wanted = order[near], wanted[near]
 
     takes = tuple(_with_averages(take, order[wanted]) for take in problem.takes)

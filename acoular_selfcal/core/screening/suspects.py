@@ -16,6 +16,8 @@ _MOST_BINS = 96
 _DECISIVE = 0.9
 #: A velocity channel that should have this share of the loudest channels' power cannot lie across the sound.
 _AUDIBLE = 0.1
+#: This quantile stands for the loudest channels, so that no single one does.
+_LOUDEST = 0.9
 
 
 def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, Finding], list[int]]:
@@ -63,7 +65,7 @@ def _expected(prepared: Prepared, estimate: Estimate, take: int) -> Array:
     """Return the power that a take's sources give each channel, over that of the loudest ones."""
     _, steering, powers = _sources(prepared, estimate, take)
     expected = np.einsum('fn,fnq->q', powers, power(steering)) / prepared.whole.manifold.sensors.sensitivity**2
-    return ratio(expected, np.quantile(expected, 0.9))
+    return ratio(expected, np.quantile(expected, _LOUDEST))
 
 
 def _agreement(prepared: Prepared, estimate: Estimate, twins: Twins) -> Array:

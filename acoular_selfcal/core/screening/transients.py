@@ -30,6 +30,10 @@ _LONGEST_TRAVEL = 0.05
 _SHARED, _EVENTS = 0.5, 5
 DROPOUT_REMEDY = 'Check the cable, the connector and the recorder.'
 _BURST_REMEDY = 'Shield the microphone from touch and wind, and check its cable.'
+#: Wind may reach one in so many microphones at once.
+_ONE_IN = 4
+#: A burst must also stand out from this quantile of the channel's own frames, or its noise would in every pause.
+_FLOOR = 0.25
 
 
 def find_holds(recording: Recording, clipped: Array) -> list[Spoilt]:
@@ -69,9 +73,9 @@ def find_bursts(recording: Recording, spoilt: Array) -> list[Spoilt]:
             # A velocity channel that hears little may hear as much as any other once a source lies on its axis.
             units = recording.sensors.sensitivity[is_velocity]
             relative[:, is_velocity] = ratio(values[:, is_velocity], (usual[is_velocity] / units).max() * units)
-        # Wind may reach several microphones at once. In one vector sensor, sound may reach only two channels.
-        others = np.sort(relative, axis=1)[:, -2 - recording.count // 4 * bool(recording.travel)]
-        floor = np.quantile(relative, 0.25, axis=0)
+        # In one vector sensor, sound may reach only two channels.
+        others = np.sort(relative, axis=1)[:, -2 - recording.count // _ONE_IN * bool(recording.travel)]
+        floor = np.quantile(relative, _FLOOR, axis=0)
         over = ratio(relative, np.maximum(maximum_filter1d(others, _reach(recording))[:, None], floor))
         loud = (over > _STANDS_OUT) & ~spoilt
         matters = (values**2 * loud).sum(axis=0) > _NEGLIGIBLE * (values**2).sum(axis=0)

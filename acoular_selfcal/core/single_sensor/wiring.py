@@ -95,6 +95,7 @@ def wiring_of(sensor: Sensor, looks: list[Look], heard: Bearings, stated: Array,
 
 
 def _rivals(sensor: Sensor, heard: Bearings, stated: Array, references: tuple[int, ...]) -> Iterator[_Rival]:
+    """Yield the stated wiring, and each fault that these looks could show, with its odds beforehand."""
     count, is_stated, is_velocity = sensor.count, ~np.isnan(stated[:, 0]), sensor.is_velocity
     sound = _Rival('sensors', 1, np.arange(count), np.ones(count), is_stated, np.zeros(count, bool))
     yield sound

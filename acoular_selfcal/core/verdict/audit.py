@@ -51,6 +51,7 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
 
 
 def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
+    """Name the channels whose row of cross-spectra does not suit their place, while most others' do."""
     everyone = np.arange(fit.logs.shape[1])
     if len(everyone) < _FEWEST:
         return {}

@@ -131,6 +131,7 @@ def _is_solid(sensors: Sensors) -> bool:
 
 
 def _common_signal(take: Take) -> _Common | None:
+    """Fit ``s sᵀ`` with positive s to the band's mean cross-spectra. Sound's phases turn, and average out of those."""
     count, size = take.csm.shape[:2]
     first = int(_IN_PHASE_ANYWAY * count)
     csm = take.csm[first + spread_bins(count - first, size)]

@@ -79,6 +79,7 @@ def rule(problem: Problem, arrivals: Arrivals) -> Ruling:
 
 
 def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
+    """Rule by the probability of each rival, given the arrival times."""
     ranking = rank(problem, arrivals)
     best = max(ranking[:2], key=lambda first: _support(problem, ranking, first) >= _CLEAR)
     others = [one for one in ranking if not same_outcome(problem, one.rival, best.rival)]
