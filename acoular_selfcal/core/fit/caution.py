@@ -129,6 +129,9 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
         alike = np.unique(model.sensors.kinds[axes.any(axis=0)])[:, None] == model.sensors.kinds
         alike = alike - alike.mean(axis=1, keepdims=True) * model.others.all()
         covariance[:, 0, 0] += (alike**2).sum(axis=0) * (priors.PATTERN.usual * model.evidence.flawed) ** 2
+    if model.blocks > 1 and all(model.evidence.fit.scenes[index].correlated for index in model.paths):
+        # Channels that are taken one by one do not show that another mix of the sources would mimic a trend.
+        covariance += np.diag([1, 0, 1, 0]) * priors.MIMICKED_BY_POWERS**2
     # The search gives an extended source the place that needs least correction, and so misses the sensors' own trend.
     covariance[:, -1, -1] += (model.open_modes**2).sum(axis=1) * model.lines(applied)[-1].var() / model.size
 

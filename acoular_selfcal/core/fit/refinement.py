@@ -67,7 +67,7 @@ class _System:
         self.fit, self.weights = fit, weights
         self.information = fit.information(self.weights)
         self.size = fit.logs.shape[1]
-        self.line_precision = _line_precision(fit)
+        self.line_precision = _line_precision(fit, is_diagonal=self.information.gains.ndim == 2)
         self.precision = fit.scatter**-2 if fit.scatter else 0.0
 
     def objective(self, fit: Fit) -> float:
@@ -156,12 +156,12 @@ class _Reduced(NamedTuple):
     pull: Array
 
 
-def _line_precision(fit: Fit) -> Array:
+def _line_precision(fit: Fit, is_diagonal: bool) -> Array:
     """Return the prior's precision (3Q, 3Q). A channel far from the others is left free, so it pulls on nothing."""
     size, held = fit.lines.shape[1], fit.held
     free = ~np.isin(np.arange(size), held)
     # A factor common to all channels costs nothing, unless nothing else would hold it in place.
-    relative = bool(held) or not fit.bands[0].small
+    relative = bool(held) or is_diagonal
     precision = np.zeros((3 * size, 3 * size))
     deviations = fit.lines - np.median(fit.lines, axis=1, keepdims=True)
     spreads = np.maximum(robust_variance(deviations), _WIDE**2)

@@ -11,6 +11,7 @@ from ..likelihood.assessment import Batch
 from ..likelihood.scene import COMPACT, ELEVATION, FLAT, Space
 from ..model.bound import span
 from ..model.covariance import Field
+from ..model.directions import even_directions
 from .state import Fit
 
 #: The scan only proposes, so a few bins and a thinned grid do. The shell has one point every 10°.
@@ -218,10 +219,7 @@ def _shell(space: Space, grid: Array) -> Array:
             height + (directions - height) * np.cos(angles) + np.cross(space.pole, directions.T).T * np.sin(angles)
         )
     else:
-        heights = 1 - (2 * np.arange(_OUTER_POINTS) + 1) / _OUTER_POINTS
-        turns = np.pi * (1 + 5**0.5) * np.arange(_OUTER_POINTS)
-        directions = np.array([np.cos(turns), np.sin(turns), heights])
-        directions[:2] *= np.sqrt(1 - heights**2)
+        directions = even_directions(_OUTER_POINTS)
     # A flat array cannot tell its two sides apart, so the grid says which one is meant.
     plane, side = span(manifold.sensors.positions, FLAT), space.side(grid)
     front = side - plane @ (plane.T @ side)

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array
+from ..likelihood.scene import RANGE
 from ..model.identifiability import design_frequency
 from ..paper.coarray import solve_coarray
 from ..paper.element_space import approach_element_space
@@ -15,7 +17,7 @@ from .misfit import misfit_of
 from .rebinning import in_guide_bins
 from .search import Search
 from .search_bins import empty_fit
-from .selection import HEARD, improvement
+from .selection import HEARD, improvement, power_shares
 from .state import FEW_CHANNELS, Fit
 
 #: In pairs of channels times grid points: about 12 channels with one direction for each degree.
@@ -30,6 +32,8 @@ _PLACE = 6
 _MARGIN_IF_FLAWED = 0.1
 #: Half the phase errors leave this share of their circular variance.
 _HALVED = 0.25
+#: In radians: how far to either side of a source it and its echo start. Within any beam, but not the same wave.
+_SPLIT = 0.05
 
 
 def best_scene(problem: Problem, start: Solver | None, position_tolerance: float | None) -> tuple[Fit, Search]:
@@ -78,7 +82,7 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     """Return the scene in the bins of its search and in the guide bins, after holding it against those.
 
     The anchors are the most coherent bins, and so miss those in which an echo cancels its source. If only they fit, the
-    search is repeated with every second one replaced by a guide bin that does not.
+    search is repeated with every second one replaced by a guide bin that does not: afresh, and from such an echo.
     """
     fit = unmirrored(fit)
     guided = in_guide_bins(fit) if fit.is_broadband or search.may_go_on or not fit.is_flawed() else fit
@@ -88,13 +92,29 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     misfit = np.max([assessment.misfit for assessment in guided.assessments], axis=0)
     stretches = np.array_split(np.arange(len(guides)), len(anchors) // 2)
     bins = np.union1d(anchors[::2], [guides[rows[np.argmax(misfit[rows])]] for rows in stretches])
-    first = empty_fit(fit.bands[0].problem, bins=bins)
-    trial = unmirrored(Search(first, search.position_tolerance).run(first))
-    if not any(scene.count for scene in trial.scenes):
-        return fit, guided
-    other = in_guide_bins(trial)
-    is_alike = np.array_equal(other.bands[0].bins, guides)
-    return (trial, other) if is_alike and _is_better(other, guided) else (fit, guided)
+    for first in (empty_fit(fit.bands[0].problem, bins=bins), *_with_an_echo(fit, bins)):
+        trial = unmirrored(Search(first, search.position_tolerance).run(first))
+        if any(scene.count for scene in trial.scenes):
+            other = in_guide_bins(trial)
+            if np.array_equal(other.bands[0].bins, guides) and _is_better(other, guided):
+                fit, guided = trial, other
+        if guided.is_consistent() or not search.may_go_on:
+            break
+    return fit, guided
+
+
+def _with_an_echo(fit: Fit, bins: Array) -> list[Fit]:
+    """Return the start in which a single take's strongest source is a correlated pair, if its place is not stated.
+
+    An echo within the source's own beam is no peak of its own, so the scan for further sources does not find it.
+    """
+    scene, space = fit.scenes[0], fit.bands[0].space
+    if len(fit.scenes) > 1 or scene.num_known:
+        return []
+    steps = _SPLIT * np.outer([1, -1], np.array(space.axes) != RANGE)[..., None]
+    pair = space.moved(scene.positions[:, [np.argmax(power_shares(fit, 0))]], steps)[..., 0].T
+    first = empty_fit(fit.bands[0].problem, suggested=pair, bins=bins)
+    return [replace(first, scenes=(replace(first.scenes[0], correlated=True),))]
 
 
 def _misfit(fit: Fit) -> float:

@@ -81,7 +81,7 @@ class Batch:
             slopes *= self.gains[..., None]
             if self.scene.tapers is not None:
                 slopes *= self.scene.tapers[0][:, owners]
-        if self.band.small:
+        if self.band.is_worth_full_matrices(self.scene) if moving else self.band.small:
             return exact_information(model, self.scene.correlated, slopes, owners, self.pattern)
         return diagonal_information(model, slopes, owners, self.pattern is not None)
 

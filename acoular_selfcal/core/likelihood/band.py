@@ -9,7 +9,7 @@ from ..arrays import Array, diagonals
 from ..model.covariance import Field
 from ..problem import Problem
 from ..screening.averages import MOST_AVERAGES
-from .scene import Space
+from .scene import Scene, Space
 
 #: Full Fisher matrices are used up to this many channels, and for more if there are few bins.
 SMALL_ARRAY = 24
@@ -18,6 +18,8 @@ _AFFORDABLE = 1.2e5
 LOADING = 1e-4
 #: The misfit of Q channels scatters by about ``√2 / Q``. Up to this much over Q, it is chance and costs no weight.
 _BY_CHANCE = 6
+#: Correlated sources get them on larger arrays, up to so many channels³ in all of a band's bins: 12 bins of 128.
+_AFFORDABLE_IF_CORRELATED = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,15 @@ class Band:
         """Whether full Fisher matrices are affordable in all bins."""
         size = self.problem.manifold.sensors.count
         return size <= SMALL_ARRAY or size**3 * len(self.problem.frequencies) * len(self.problem.takes) <= _AFFORDABLE
+
+    def is_worth_full_matrices(self, scene: Scene) -> bool:
+        """Whether to move this scene by full Fisher matrices.
+
+        Another mix of correlated sources mimics some patterns of the gains, above all a tilt. The diagonal takes those
+        for well known, and its steps along them are far too short.
+        """
+        cost = self.problem.manifold.sensors.count**3 * len(self.bins)
+        return self.small or (scene.correlated and cost <= _AFFORDABLE_IF_CORRELATED)
 
     @cached_property
     def frequencies(self) -> Array:

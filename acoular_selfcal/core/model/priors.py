@@ -69,8 +69,9 @@ CURVED_SHARE = 0.3
 TURN = Spread(np.radians(1), 1.2)
 #: Even a recording that fits may hide flaws of this share of its sampling error.
 HIDDEN_FLAW = 0.1
-#: In nepers and radians. The powers of an extended source's many points can mimic a trend of 0.1 dB or 0.6° without any
-#: misfit. Their places can mimic 6°: of the delays' tilt and curvature, and in a poor fit of any trend in phase.
+#: In nepers and radians. The powers of correlated sources, or of an extended source's many points, can mimic a trend of
+#: 0.1 dB or 0.6° without any misfit. The places of such points can mimic 6°: of the delays' tilt and curvature, and in
+#: a poor fit of any trend in phase.
 MIMICKED_BY_POWERS, MIMICKED_BY_PLACES = 0.01, 0.1
 #: The prior's width for what must be free, in nepers and radians.
 FREE = 3.0
