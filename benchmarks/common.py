@@ -14,7 +14,7 @@ ac.config.global_caching = 'none'
 
 DATA = Path(os.environ.get('SELFCAL_DATA', ROOT.parent / 'shared' / 'data'))
 #: Lower seeds have been tuned on. Raise it after looking into single runs.
-FIRST_SEED = 300000
+FIRST_SEED = 310000
 
 
 def has_data():

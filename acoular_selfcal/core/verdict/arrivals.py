@@ -77,7 +77,7 @@ def measured_arrivals(problem: Problem, only_clear: bool) -> Arrivals | None:
 
 
 def fitted_arrivals(fit: Fit) -> Arrivals | None:
-    """Return those of a fit's sources and delays in still, open air, if the sources are few enough to be real.
+    """Return those of a fit's sources, delays and positions in still, open air, if the sources are few enough.
 
     So the rivals can judge the delays of any array, also on a sphere, in a flow or with velocity channels.
     """
@@ -90,6 +90,8 @@ def fitted_arrivals(fit: Fit) -> Arrivals | None:
         return None
     points, is_known = np.hstack([scene.positions for scene in fit.scenes])[:, is_heard], is_known[is_heard]
     times, kept = space.straight_times(points).T, fit.are_distinct(points)
+    if space.displacements is not None:
+        times -= np.einsum('cnq,cq->nq', space.bearings(points)[0], space.displacements) / space.manifold.speed_of_sound
     return Arrivals(times[kept] + fit.delays, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
 
 

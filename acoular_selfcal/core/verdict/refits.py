@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, power, ratio, remove_gains, scaled_to_unit_diagonal
+from ..fit.correction import settle_geometry
 from ..fit.misfit import GOOD_FIT, Misfit, misfit_of
 from ..fit.scan import Scanner
 from ..fit.search import Search
@@ -79,7 +80,8 @@ def second_opinion(fit: Fit, guided: Fit, search: Search) -> Ruling:
         return Ruling(bad_channels=misplaced)
     if guided.delays.std() < _LARGE_DELAYS * usual_delay(problem) or poor_fit(fit, misfit):
         return Ruling()
-    return Microphones(problem).on_fitted_arrivals(guided)
+    # With the microphones held, all sources would agree on the delays, and so could never show a wrong place.
+    return Microphones(problem).on_fitted_arrivals(settle_geometry(guided, None)[0])
 
 
 def _allows_another_unit(fit: Fit) -> bool:

@@ -121,14 +121,17 @@ def _unheard_stated_source(fit: Fit) -> Finding | None:
 
 
 def _crowded(fit: Fit) -> Finding | None:
-    """So many sources leave microphones nothing to check them with, unless they fit exactly.
+    """So many sources leave microphones nothing to check them with, unless they fit exactly with entries to spare.
 
     Vector sensors separate more, and their error bars hold what a crowd leaves.
     """
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
-    if not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+    if fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
     count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+    # A matrix has (Q - 1)(Q - 2) numbers beside its gains and noise. With a power for each, anything fits exactly.
+    if not fit.is_flawed() and count < (size - 1) * (size - 2):
+        return None
     if count < _too_many(fit, fit.scenes[index]):
         return None
     if is_tonal(fit.bands[0].problem):

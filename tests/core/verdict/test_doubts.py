@@ -90,3 +90,15 @@ def test_a_flow_that_is_not_stated_while_sources_play_at_once():
     drawn = everyday_scenes.draw(1, **PLAIN | {'array': 'planar', 'sources': 'three', 'grid': 'points'})
     setup_faults.delay(drawn, 0.1 * drawn.stated[0] / scenes.C * drawn.rate)
     assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'flow'
+
+
+def test_two_sources_fit_any_three_channels_exactly_and_so_check_nothing():
+    drawn = everyday_scenes.draw(300213, array='ring4', sources='three', field='free')
+    drawn.takes, drawn.told = [drawn.takes[0][:, [0, 1, 3]]], drawn.stated[:, [0, 1, 3]]
+    assert first_reason(quietly(drawn.spectra(), drawn.steer())) == 'too_many_sources'
+
+
+def test_sources_that_disagree_on_a_misplaced_microphone_do_not_vouch_for_a_multiplexer():
+    drawn = everyday_scenes.draw(300149, array='ring4', sources='three', field='free')
+    drawn.told = drawn.stated + 0.017 * np.outer([0, 1, 0], np.arange(4) == 0)
+    assert not everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))['harmed']
