@@ -1,6 +1,6 @@
 """The scoreboard: default settings on whole measurements drawn at random, from 400 to 5000 Hz."""
 
-from families import FAMILIES, calibrated, parser_of
+from families import FAMILIES, calibrated, parser_of, seeds_of
 
 import everyday_scenes
 import numpy as np
@@ -62,7 +62,7 @@ if __name__ == '__main__':
     arguments = parser.parse_args()
     rooms = [{'misplaced': 1e-3, 'sources': 'six takes', 'field': f'room {time} s'} for time in (0.35, 0.7)]
     name, family = arguments.family, FAMILIES[arguments.family]
-    seeds = range(arguments.first_seed, arguments.first_seed + (arguments.runs or family.runs))
+    seeds = seeds_of(arguments, family.runs)
     runs = Parallel(n_jobs=-1)(
         delayed(run)(name, seed, **rooms[seed % 2] if arguments.positions else {}) for seed in seeds
     )

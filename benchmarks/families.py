@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from common import FIRST_SEED
+from common import FIRST_SEED, FIRST_VECTOR_SEED
 
 import everyday_scenes
 import numpy as np
@@ -24,6 +24,7 @@ class Family(NamedTuple):
     #: The runs on the first scoreboard, and those of each fault on the second.
     runs: int
     repeats: int
+    first_seed: int = FIRST_SEED
 
 
 def named(*faults):
@@ -93,6 +94,7 @@ FAMILIES = {
         vector_faults.VECTOR_FAULTS,
         100,
         5,
+        FIRST_VECTOR_SEED,
     ),
     # An array resolves directions so finely that stated ones must be right.
     'vector-arrays': Family(
@@ -101,6 +103,7 @@ FAMILIES = {
         _ANYWHERE | _OF_VECTOR_ARRAYS,
         100,
         5,
+        FIRST_VECTOR_SEED,
     ),
 }
 
@@ -109,8 +112,13 @@ def parser_of(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument('family', nargs='?', choices=FAMILIES, default='microphones')
     parser.add_argument('--runs', type=int)
-    parser.add_argument('--first-seed', type=int, default=FIRST_SEED, help='lower seeds are for tuning')
+    parser.add_argument('--first-seed', type=int, help='seeds below the default are for tuning')
     return parser
+
+
+def seeds_of(arguments, runs):
+    first = FAMILIES[arguments.family].first_seed if arguments.first_seed is None else arguments.first_seed
+    return range(first, first + (arguments.runs or runs))
 
 
 def calibrated(measurement):

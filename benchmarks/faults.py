@@ -2,7 +2,7 @@
 
 import time
 
-from families import FAMILIES, calibrated, parser_of
+from families import FAMILIES, calibrated, parser_of, seeds_of
 
 import everyday_scenes
 import numpy as np
@@ -66,5 +66,5 @@ def report(runs):
 if __name__ == '__main__':
     arguments = parser_of(__doc__).parse_args()
     family = FAMILIES[arguments.family]
-    seeds = range(arguments.first_seed, arguments.first_seed + (arguments.runs or family.repeats * len(family.faults)))
+    seeds = seeds_of(arguments, family.repeats * len(family.faults))
     report(Parallel(n_jobs=-1)(delayed(run)(arguments.family, seed) for seed in seeds))

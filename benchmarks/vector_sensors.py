@@ -3,7 +3,7 @@
 from functools import cache
 from itertools import product
 
-from common import DATA, FIRST_SEED, has_data, run_sections
+from common import DATA, FIRST_VECTOR_SEED, has_data, run_sections
 
 import everyday_scenes
 import measured
@@ -49,7 +49,7 @@ def rooms():
     cases = {'room7': measured.ROOM_SPEAKERS, 'room7_live': measured.LIVE_SPEAKERS}
     for name, speakers in cases.items() if has_data() else ():
         runs = []
-        for seed in range(FIRST_SEED, FIRST_SEED + 5):
+        for seed in range(FIRST_VECTOR_SEED, FIRST_VECTOR_SEED + 5):
             takes, steer, gains = measured.room7_sensor(DATA, speakers, np.random.default_rng(seed))
             calibration = troubles.quietly(takes, steer, cached=False)
             result = troubles.judged(calibration, lambda f, g=gains: np.tile(g, (len(f), 1)), measured.DIFFERENCED_BAND)
@@ -111,7 +111,7 @@ def patterns():
             'count': 3 + number // 4 % 4,
         }
         fixed |= {'departure': DEPARTURES[number // 48], 'sources': 'takes', 'seconds': 0.5}
-        measurement = vector_scenes.draw(FIRST_SEED + number, pattern=0.15, **fixed)
+        measurement = vector_scenes.draw(FIRST_VECTOR_SEED + number, pattern=0.15, **fixed)
         runs.append(outcome(measurement) | {'bound': bound(measurement)})
     for departure, array, known in product(DEPARTURES, vector_scenes.SINGLE, (True, False)):
         some = [run for run in runs if (run['departure'], run['array'], run['known']) == (departure, array, known)]
@@ -140,7 +140,7 @@ def talkers():
         cases['Room of 0.5 s, recorded speech'] = 8, {'field': 'room 0.5 s', 'sound': speech}
     for name, (count, fixed) in cases.items():
         fixed = {'sources': 'talkers', 'sound': 'bursts', 'seconds': 30} | fixed
-        runs = [outcome(vector_scenes.draw(FIRST_SEED + seed, **fixed)) for seed in range(count)]
+        runs = [outcome(vector_scenes.draw(FIRST_VECTOR_SEED + seed, **fixed)) for seed in range(count)]
         print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
 
 
@@ -152,7 +152,7 @@ def mixtures():
     }
     for name, (fixed, direct_sound) in cases.items():
         runs = []
-        for seed in range(FIRST_SEED, FIRST_SEED + 20):
+        for seed in range(FIRST_VECTOR_SEED, FIRST_VECTOR_SEED + 20):
             measurement = vector_scenes.draw(seed, array=vector_scenes.SINGLE[seed % 2], sensors='matched', **fixed)
             runs.append(outcome(measurement, estimator=sc.CovarianceFit(direct_sound=direct_sound)))
         print(f'{name}: {errors_of(runs)}; {counts(runs)}', flush=True)
@@ -162,7 +162,7 @@ def axes():
     """Eight sensors, each turned by up to 5°, six takes in a free field at 20 dB SNR. Target: axes to 0.5°."""
     for array, pattern in (('cloud8', 0), ('ring8', 0), ('cloud8', 0.03)):
         runs, errors = [], []
-        for seed in range(FIRST_SEED, FIRST_SEED + 5):
+        for seed in range(FIRST_VECTOR_SEED, FIRST_VECTOR_SEED + 5):
             measurement = vector_scenes.draw(seed, array=array, turned=5, pattern=pattern, seconds=2)
             runs.append(outcome(measurement))
             found = measurement.stated_axes, runs[-1]['calibration'].refined_axes

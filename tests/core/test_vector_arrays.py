@@ -304,3 +304,18 @@ def test_a_large_curve_is_a_resonance_unless_the_channel_lies_across_the_sound(c
     flaws, curves = np.tile([0.001, 0.2], 20), np.zeros((50, 40))
     curves[20:25, channel] = 6
     assert beyond_patterns(curves, flaws)[0][22, channel] == pytest.approx(kept, abs=0.1)
+
+
+def drawn_at_random(seed, **expected):
+    drawn = vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0)
+    assert expected.items() <= drawn.choices.items()
+    return everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer(), **drawn.settings()))
+
+
+def test_the_steps_on_32_channels_do_not_swing_ever_wider_beside_six_talkers():
+    assert not drawn_at_random(310039, array='ring8', sources='talkers')['harmed']
+
+
+def test_the_bars_allow_for_sources_a_little_above_the_plane_in_which_they_are_stated():
+    score = drawn_at_random(310091, array='line5', known=True)
+    assert score['reliable'] and min(score['coverage']) > 0.9

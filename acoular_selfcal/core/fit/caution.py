@@ -122,7 +122,8 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     axes = model.sensors.axes
     is_flat = model.patterns is not None and np.linalg.matrix_rank(axes, FLAT) < 3
     cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
-    doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine], axis=2)
+    stated = np.outer(is_flat * _delays_if_raised(model), np.eye(COEFFICIENTS)[-1])
+    doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine, stated], axis=2)
     covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
     if model.patterns is not None:
         # What a room or a pattern does to the level along one axis, it does to all sensors alike.
@@ -139,6 +140,17 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     logs[Component.SPEED] = max(logs[Component.SPEED], np.log(priors.SPEED_TOLERANCE / (unit or 1)))
     slowness = _errors(posterior.with_spreads(logs), applied)[model.move_columns][0] * unit
     return covariance, model.displacements(_errors(wide, applied)), slowness
+
+
+def _delays_if_raised(model: JointModel) -> Array:
+    """Return the phases (Q) at the top of the band that stated sources leave if they are a little above the plane.
+
+    An elevation ε shortens a source's delays along the plane by ``ε² / 2``. Those of several add up by chance.
+    """
+    fit = model.evidence.fit
+    times = model.space.straight_times(np.hstack([scene.positions[:, : scene.num_known] for scene in fit.scenes]))
+    top = 2 * np.pi * fit.bands[0].problem.frequencies[-1] * fit.is_broadband
+    return top * priors.ON_THE_GRID**2 / 2 * np.linalg.norm(times - times.mean(axis=0), axis=1) / max(times.shape[1], 1)
 
 
 def axis_errors(model: JointModel, posterior: Posterior) -> Array:

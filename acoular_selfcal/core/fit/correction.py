@@ -81,7 +81,7 @@ class Correction:
 
 def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:
     """Bring sources, geometry and the gains' lines near their optimum in a few bins. Also return the spreads."""
-    shapes, spreads = line_shapes(fit.ramp), None
+    shapes, spreads, step = line_shapes(fit.ramp), None, None
     if not fit.is_broadband:
         return fit, spreads
     lines = fitted_lines(fit.logs, fit.ramp)
@@ -91,8 +91,8 @@ def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Ar
         fields, misfit = _settled_fields(fit)
         model = _joint_model(replace(fit, fields=fields), lines, misfit, np.ones(len(shapes)), 1.0, position_tolerance)
         posterior = model.solve(spreads)
-        spreads, before, (fit, lines) = posterior.logs, fit, model.stepped(posterior)
-        fit = replace(fit, logs=shapes @ lines + curves)
+        spreads, before, (fit, lines) = posterior.logs, fit, model.stepped(posterior, step)
+        fit, step = replace(fit, logs=shapes @ lines + curves), lines - model.evidence.lines
         if _change(fit, before) < _LINEAR:
             break
     level = lines[0] + lines[1] * shapes[:, 1].real.mean()
@@ -103,7 +103,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
     """Read the gains in all bins, pool them over frequency, and split their lines into sensors, geometry and flaws."""
     problem = fit.bands[0].problem
     fit = in_bins(fit, np.arange(len(problem.frequencies)))
-    shapes = line_shapes(fit.ramp)
+    shapes, step = line_shapes(fit.ramp), None
     for _ in problem.progress(range(_FULL_ROUNDS), 'Fitting the gains'):
         readings = read_gains(fit)
         overlap = bin_overlap(fit, readings)
@@ -122,8 +122,8 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         spreads = posterior.logs
         held = on_the_grid(model, posterior)
         applied = restrained(model, held)
-        fit, lines = model.stepped(applied)
-        fit = replace(fit, logs=shapes @ lines + curves)
+        fit, lines = model.stepped(applied, step)
+        fit, step = replace(fit, logs=shapes @ lines + curves), lines - model.evidence.lines
         # A resonance of a single channel, too, takes more than one step.
         change = np.abs(fit.logs - before.logs) ** 2 - _BEYOND_ERRORS**2 * sum(one.curve_variance for one in pooled)
         if _change(fit, before) < 2 * _LINEAR and change.max() < _LINEAR_ALONE**2:

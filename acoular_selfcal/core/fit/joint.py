@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, applied_to
+from ..arrays import Array, applied_to, ratio
 from ..likelihood.lines import COEFFICIENTS
 from ..likelihood.scene import RANGE
 from ..likelihood.variance_components import Likelihood, Posterior, Prior, most_probable, with_outliers
@@ -168,8 +168,12 @@ class JointModel(Layout):
         is_clear = (posterior.mean[own] ** 2 > _SHADED**2 * posterior.variances[own])[1::COEFFICIENTS].any()
         return float(is_clear * np.sqrt(slopes.var(axis=0).mean()))
 
-    def stepped(self, posterior: Posterior) -> tuple[Fit, Array]:
-        """Return the fit's scenes and geometry, and the sensors' lines, as near the posterior as the model holds."""
+    def stepped(self, posterior: Posterior, last_step: Array | None = None) -> tuple[Fit, Array]:
+        """Return the fit's scenes and geometry, and the sensors' lines, as near the posterior as the model holds.
+
+        Vector channels that are taken one by one overshoot beside many sources. So if the lines would undo the share r
+        of their `last_step`, the secant's share ``1 / (1 + r)`` of this one is taken.
+        """
         fit, mean, space, coordinates = self.evidence.fit, posterior.mean, self.space, self.coordinates
         steps = coordinates.mixing @ mean[self.move_columns] - coordinates.present
         line_step = self.lines(posterior) - self.evidence.lines
@@ -181,6 +185,8 @@ class JointModel(Layout):
         turn_step = mean[self.turn_columns].T - (0 if space.turns is None else space.turns)
         angles = *steps[coordinates.kinds != RANGE], *turn_step.ravel()
         share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *angles, *levels.ravel() / 2]).max()
+        if last_step is not None and self.patterns and self.blocks > 1:
+            share /= 1 + max(-float(ratio(np.sum(line_step * last_step), np.sum(last_step**2))), 0)
 
         def towards(target: Array, before: Array | None) -> Array:
             return share * target + (0 if before is None else (1 - share) * before)

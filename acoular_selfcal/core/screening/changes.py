@@ -135,7 +135,10 @@ def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: 
     shares = direct_shares(recording, arrivals)[:, step.channels].sum(axis=1)
     before, after = (np.median(shares[rows & side]) for side in (~step.inside, step.inside))
     lost = DB_PER_NEPER / 2 * abs(np.log((1 - before + _FLAW) / (1 - after + _FLAW)))
-    return bool(lost < _LEAST_STEP / 2 or np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) * _CLEAN)
+    # A gain changes the direct sound by just its step. Of a turn, the room's sound hides most.
+    direct = lost + DB_PER_NEPER / 2 * abs(np.log((after + _FLAW) / (before + _FLAW)))
+    others_differ = np.ptp(step.steps[step.groups[0]]) > min(lost, abs(step.size)) * _CLEAN
+    return bool(lost < _LEAST_STEP / 2 or others_differ or direct > 2 * abs(step.size))
 
 
 def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:

@@ -440,3 +440,9 @@ def test_a_first_phase_on_the_wrong_side_does_not_end_as_an_inversion(monkeypatc
 
     monkeypatch.setattr(estimator, 'align', misled)
     assert errors_of(calibrated(measurement), measurement)[1] < 3
+
+
+def test_a_new_talker_in_a_live_room_is_no_step_of_one_axis():
+    measurement = vector_scenes.draw(310006, sources='talkers', sound='bursts', seconds=30, field='room 0.7 s')
+    calibration = calibrated(measurement)
+    assert not calibration.bad_channels and np.less(errors_of(calibration, measurement), (0.5, 3)).all()
