@@ -319,3 +319,16 @@ def test_the_steps_on_32_channels_do_not_swing_ever_wider_beside_six_talkers():
 def test_the_bars_allow_for_sources_a_little_above_the_plane_in_which_they_are_stated():
     score = drawn_at_random(310091, array='line5', known=True)
     assert score['reliable'] and min(score['coverage']) > 0.9
+
+
+def test_pick_up_is_not_bent_into_a_source_that_is_stated_elsewhere():
+    drawn = vector_scenes.draw(2, array='line5', sources='one', known=True, snr=30, seconds=1)
+    (take,), rng = drawn.takes, np.random.default_rng(0)
+    drawn.takes = [take + 3 * take.std() * rng.normal(size=(len(take), 1)) * rng.uniform(0.5, 1.5, take.shape[1])]
+    assert codes(calibrated(drawn), 'reason')[:1] == ['electrical_pickup']
+
+
+def test_the_step_of_a_velocity_channel_stands_out_of_its_peers_among_changing_sources():
+    drawn = vector_scenes.draw(1, array='line5', sources='three', sound='bursts', sensors='matched', seconds=5)
+    drawn.takes[0][2 * drawn.rate :, 5] *= 2
+    assert [one.channels for one in calibrated(drawn).findings if one.code == 'disturbance'] == [(5,)]

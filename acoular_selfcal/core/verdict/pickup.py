@@ -12,6 +12,7 @@ from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
 from ..findings import Finding
 from ..fit.alignment import spread_bins
 from ..fit.state import BROADBAND, Fit
+from ..likelihood.scene import Space
 from ..model.bound import span
 from ..model.manifold import Sensors
 from ..problem import Problem, Take
@@ -59,7 +60,8 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     found = [common for take in problem.takes if (common := _common_signal(take))]
     # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
     is_certain = _is_solid(problem.manifold.sensors) or _outlasts_other_sound(found)
-    is_stated = any(take.known_sources.size for take in problem.takes)
+    stated = np.hstack([take.known_sources for take in problem.takes])
+    is_stated = _arrive_at_once(Space(problem.manifold), stated).any()
     for common in found:
         if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
             other = '' if is_certain else ', or a source exactly on the axis: a take with it elsewhere would decide'
@@ -101,10 +103,9 @@ def fitted_pickup(fit: Fit) -> Finding | None:
     On a small array, sound of the same strength hides pick-up from the mean over the bins.
     """
     space = fit.bands[0].space
-    crossing = space.manifold.sensors.aperture / space.manifold.speed_of_sound
     scatters = np.zeros(len(fit.scenes))
     for index, scene in enumerate(fit.scenes if fit.is_broadband and not space.manifold.sensors.has_velocity else ()):
-        at_once = np.ptp(space.travel_times(scene.positions), axis=0) < _AT_ONCE * crossing
+        at_once = _arrive_at_once(space, scene.positions)
         if scene.flaws is not None and at_once.any() and not at_once.all():
             scatters[index] = (scene.flaws[0][:, at_once].mean(axis=1) - scene.flaws[0][:, ~at_once].mean(axis=1)).std()
     # Unlike a reflection, pick-up does not come and go with the loudspeaker's place.
@@ -117,6 +118,12 @@ def fitted_pickup(fit: Fit) -> Finding | None:
         f'{DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up, or a reflection along the axis: a take with '
         f'the loudspeaker off would decide. {_REMEDY}',
     )
+
+
+def _arrive_at_once(space: Space, points: Array) -> Array:
+    """Mark the (3, N) sources whose sound reaches all channels at the same instant."""
+    crossing = space.manifold.sensors.aperture / space.manifold.speed_of_sound
+    return np.ptp(space.travel_times(points), axis=0) < _AT_ONCE * crossing
 
 
 def _resolves(problem: Problem) -> bool:
