@@ -44,6 +44,7 @@ def before_the_gains(fit: Fit, misfit: Misfit, notes: tuple[Finding, ...]) -> Fi
         or _unheard_stated_source(fit)
         or _crowded(fit)
         or _unconfirmed_phases(fit)
+        or _too_correlated(fit)
     )
 
 
@@ -136,6 +137,19 @@ def _crowded(fit: Fit) -> Finding | None:
         return None
     if is_tonal(fit.bands[0].problem):
         return tone_doubt(fit.bands[0].problem, f'it seems to come from {count} places at once')
+    return _too_many_sources(count, size)
+
+
+def _too_correlated(fit: Fit) -> Finding | None:
+    """In a few bins, the N² cross-powers of correlated sources mimic the gains once they outnumber the channels."""
+    size = fit.logs.shape[1]
+    if fit.is_broadband or not fit.is_flawed() or fit.bands[0].problem.manifold.sensors.has_velocity:
+        return None
+    count = min(scene.correlated * scene.count - scene.num_known for scene in fit.scenes if scene.count)
+    return _too_many_sources(count, size) if count >= _FEWEST_IN_A_CROWD and count**2 > size else None
+
+
+def _too_many_sources(count: int, size: int) -> Finding:
     return Finding(
         'too_many_sources',
         f'{count} sources at once are more than {size} channels separate in this sound field. Record one at a time.',
@@ -146,11 +160,10 @@ def _too_many(fit: Fit, scene: Scene) -> int:
     """Return the number of sources that use up all of an array's freedom.
 
     Over a band, their places must hold in all bins. In a few bins they need not, and a diffuse field may be the sources
-    that were left out. Each source then takes two channels, for its place and for its power. In a few bins, its
-    correlations with the others take a third.
+    that were left out. Each source then takes two channels, for its place and for its power.
     """
     size = fit.logs.shape[1]
-    taken = 1 + (scene.diffuse or not fit.is_broadband) + (scene.correlated and not fit.is_broadband)
+    taken = 1 + (scene.diffuse or not fit.is_broadband)
     return min(max(size - 1, 2), max(size // taken, _FEWEST_IN_A_CROWD))
 
 

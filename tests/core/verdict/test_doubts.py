@@ -102,3 +102,12 @@ def test_sources_that_disagree_on_a_misplaced_microphone_do_not_vouch_for_a_mult
     drawn = everyday_scenes.draw(300149, array='ring4', sources='three', field='free')
     drawn.told = drawn.stated + 0.017 * np.outer([0, 1, 0], np.arange(4) == 0)
     assert not everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))['harmed']
+
+
+def test_correlated_sources_with_more_cross_powers_than_channels_are_too_many_for_one_bin():
+    rng, mics = np.random.default_rng(0), scenes.spiral(24, 0.5)
+    distances = np.linalg.norm(mics[..., None] - scenes.three_sources(mics, rng, 6)[:, None], axis=0)
+    waves = np.exp(-2j * np.pi * 4000 / scenes.C * distances) / distances * (1 + 0.1 * rng.normal(size=(24, 6)))
+    mixed = waves @ (rng.normal(size=(6, 4, 2)) @ [1, 1j])
+    spectra = ac.PowerSpectraImport(csm=(mixed @ mixed.conj().T + np.eye(24))[None], frequencies=np.array([4000.0]))
+    assert first_reason(quietly(spectra, scenes.steering_for(mics), num_snapshots=2000)) == 'too_many_sources'

@@ -254,9 +254,8 @@ def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit
 
 
 def test_a_hopeless_bin_is_refused_before_its_many_correlated_sources_are_refined():
-    mics, rng = scenes.spiral(24, 0.5), np.random.default_rng(4)
-    # The draws before it give the seed's hopeless bin, which eight correlated sources half explain.
-    scenes.three_sources(mics, rng), rng.normal(size=(24, 1))
+    mics, rng = scenes.spiral(24, 0.5), np.random.default_rng(7)
+    # Correlated sources half explain this seed's bin. Most others are refused as a poor fit.
     waves = np.exp(2j * np.pi * rng.uniform(size=(1, 24, 3)))
     csm = waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24)
     spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
