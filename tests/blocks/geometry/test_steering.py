@@ -36,7 +36,8 @@ def test_plane_waves_are_the_limit_of_distant_sources(env):
 def test_transfer_takes_every_kind_of_index():
     steer = sc.PlaneWaveSteeringVector(grid=sc.DirectionGrid(), mics=microphones())
     for index in (3, np.int64(3), [3], np.array([3])):
-        assert np.array_equal(steer.transfer(500, index), steer.transfer(500)[3:4])
+        # BLAS may round one row and many rows differently.
+        np.testing.assert_allclose(steer.transfer(500, index), steer.transfer(500)[3:4], rtol=1e-13, strict=True)
 
 
 def test_physical_velocity_obeys_eulers_equation_in_the_near_field():

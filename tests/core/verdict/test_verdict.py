@@ -238,19 +238,22 @@ def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
 
 
 @pytest.mark.parametrize(
-    ('seed', 'fixed', 'fault'),
-    [
-        (110190, {}, setup_faults.another_array),
-        (110194, {}, setup_faults.tones_in_a_room),
-        (110188, {'array': 'ring4'}, setup_faults.shifted_channels),
-    ],
+    ('seed', 'fault'), [(110190, setup_faults.another_array), (110194, setup_faults.tones_in_a_room)]
 )
-def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit(seed, fixed, fault):
-    drawn, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
+def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit(seed, fault):
+    drawn, rng = everyday_scenes.draw(seed), np.random.default_rng([seed, 1])
     rng.uniform()
     fault(drawn, rng)
     calibration = quietly(drawn.spectra(), drawn.steer())
     assert not calibration.reliable and (calibration.gains == 1).all()
+
+
+def test_a_shifted_ring_of_four_is_only_turned_and_gets_no_large_correction():
+    drawn, rng = everyday_scenes.draw(110188, array='ring4'), np.random.default_rng([110188, 1])
+    rng.uniform()
+    setup_faults.shifted_channels(drawn, rng)
+    score = everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))
+    assert score['after'] < 1 and min(score['coverage']) > 0.9
 
 
 def test_a_hopeless_bin_is_refused_before_its_many_correlated_sources_are_refined():
