@@ -36,7 +36,7 @@ def test_plane_waves_are_the_limit_of_distant_sources(env):
 def test_transfer_takes_every_kind_of_index():
     steer = sc.PlaneWaveSteeringVector(grid=sc.DirectionGrid(), mics=microphones())
     for index in (3, np.int64(3), [3], np.array([3])):
-        # BLAS may round one row and many rows differently.
+        # One row and many rows may be rounded differently.
         np.testing.assert_allclose(steer.transfer(500, index), steer.transfer(500)[3:4], rtol=1e-13, strict=True)
 
 
