@@ -42,3 +42,15 @@ def test_it_runs_where_no_numba_cache_can_be_written(tmp_path):
         (folder / '__pycache__').touch()
     (tmp_path / 'home').touch()
     steer_half_a_wavelength(package, HOME=str(tmp_path / 'home'), XDG_CACHE_HOME=str(tmp_path / 'home'))
+
+
+def test_readers_and_reports_are_loaded_only_on_first_use():
+    code = """
+import sys, acoular_selfcal as sc
+assert not {'acoular_selfcal.io', 'acoular_selfcal.report'} & set(sys.modules)
+assert set(sc.__all__) <= set(dir(sc)) and not hasattr(sc, 'no_such_name')
+assert sc.report.write_report is sc.write_report
+from acoular_selfcal import *
+assert read_recording.__module__ == 'acoular_selfcal.io.recordings'
+"""
+    subprocess.run([sys.executable, '-c', code], check=True)
