@@ -1,7 +1,5 @@
 """The stages of the default estimator, in order. `pipeline` has screened the problem before."""
 
-from dataclasses import replace
-
 from .direct_sound import with_direct_sound
 from .direct_sound.recorded import as_recorded
 from .fit.correction import correct, settle_geometry
@@ -10,7 +8,6 @@ from .verdict.contest import contested_scene
 from .verdict.judgement import judged, refusal, without_a_scene
 from .verdict.microphones import Microphones
 from .withholding import untouched
-from .work import Work
 
 
 def fit_covariance(
@@ -21,7 +18,6 @@ def fit_covariance(
     position_tolerance: float | None = None,
 ) -> Estimate:
     """Estimate the gains. The settings are those of `CovarianceFit`; `start` is another estimator to start from."""
-    problem = replace(problem, work=Work())
     if doubt := Microphones(problem).oversized():
         return untouched(problem, doubt)
     direct = with_direct_sound(problem, direct_sound, keep_bins=not pooling)

@@ -11,6 +11,7 @@ from .problem import Estimate, Problem, Solver, no_estimate
 from .screening.preparation import Prepared, prepare
 from .screening.suspects import judge_suspects
 from .tabulation import tabulate
+from .work import Work
 
 #: One bad channel can hide another, such as its partner in a swap. So a solver may name channels this many times.
 _NAMING_ROUNDS = 2
@@ -18,7 +19,7 @@ _NAMING_ROUNDS = 2
 
 def calibrate(problem: Problem, solver: Solver, bins: Array) -> dict[str, Any]:
     """Calibrate from the given bins of the problem, and return the fields of a calibration for all its bins."""
-    prepared = prepare(problem, np.asarray(bins, dtype=int))
+    prepared = prepare(replace(problem, work=Work()), np.asarray(bins, dtype=int))
     estimate = _solve(prepared, solver, may_name_channels=True)
     for rounds_left in reversed(range(_NAMING_ROUNDS)):
         if not estimate.bad_channels:

@@ -82,7 +82,7 @@ class Problem:
     wiring: tuple[Array, Array] | None = None
     #: The converters' delays in seconds (Q) that have been taken out of the cross-spectra.
     removed_delays: Array | None = None
-    #: Shared by all changed copies of the problem.
+    #: Shared by all changed copies of the problem, also those without its bad channels.
     work: Work = field(default_factory=Work)
 
 
