@@ -1,4 +1,4 @@
-"""Limits on the size of a job, checked before anything large is allocated."""
+"""Limits on the size of a job, checked before anything large is allocated, and those that all stages share."""
 
 MAX_CHANNELS = 4096
 MAX_GRID_POINTS = 2_000_000
@@ -10,6 +10,8 @@ MAX_CSM_BYTES = 16 * 2**30
 MAX_CALIBRATION_BYTES = 4 * 2**30
 #: Converters may delay a channel by this many samples. The fit repairs that much, and the screening names any more.
 ORDINARY_DELAY = 18
+#: A band has this many bins, at least, before a delay can be told from a phase.
+BROADBAND = 12
 
 
 def check_channels(num_channels: int) -> None:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from .arrays import OUTLIER, Array, ratio, robust_variance, wrap
+from .limits import BROADBAND
 
 #: Deviations in nepers or radians below which no channel counts as an outlier.
 _ORDINARY = 0.25
-#: Among fewer bins than this, phases follow a line only if they scatter about it by less than so many radians.
-_FEW_BINS, _STRAIGHT = 12, 0.3
+#: Without a band, phases follow a line only if they scatter about it by less than so many radians.
+_STRAIGHT = 0.3
 #: A channel is inverted if its phase at 0 Hz is beyond 120°.
 _INVERTED = -0.5
 
@@ -56,7 +57,7 @@ def delays_and_polarity(frequencies: Array, phases: Array, relative: bool) -> tu
     intercept, slope = fit_lines(frequencies, phases, np.ones_like(phases))
     # Far-apart bins can hide whole turns, and then the phases follow no line.
     straight = (phases - intercept - np.outer(frequencies, slope)).std(axis=0) < (
-        _STRAIGHT if len(frequencies) < _FEW_BINS else np.inf
+        _STRAIGHT if len(frequencies) < BROADBAND else np.inf
     )
     late = -slope * straight / (2 * np.pi)
     return late - relative * np.median(late), np.where(straight & (np.cos(intercept) < _INVERTED), -1, 1)

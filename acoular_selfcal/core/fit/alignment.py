@@ -5,11 +5,11 @@ import numpy as np
 from ..arrays import Array, adjoint, applied_to, diagonals, golden_steps, power, ratio, wrap
 from ..batches import map_bins
 from ..likelihood.band import Band
-from ..limits import ORDINARY_DELAY
+from ..limits import BROADBAND, ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem
 from .selection import HEARD
-from .state import BROADBAND, Fit
+from .state import Fit
 from .trend import Trend
 
 #: The bins in which delays are sought, and the entries of all their matrices that may be held at once.
@@ -33,6 +33,13 @@ _OVER_ON_TIME = 2
 def sample_time(problem: Problem) -> float:
     """Return the sampling interval, or for imported spectra the one that their band suggests."""
     return 1 / (problem.sample_freq or 2 * problem.frequencies[-1])
+
+
+def samples_late(fit: Fit) -> Array:
+    """Return by how many samples each channel (Q) is behind the median one, with any delays that were taken out."""
+    problem = fit.bands[0].problem
+    delays = fit.delays + (0 if problem.removed_delays is None else problem.removed_delays)
+    return (delays - np.median(delays)) / sample_time(problem)
 
 
 def first_levels(problem: Problem) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 from ..arrays import Array, power, scaled_to_unit_diagonal
 from ..likelihood.band import SMALL_ARRAY, Band
 from ..likelihood.scene import Scene, Space
+from ..limits import BROADBAND
 from ..model.leakage import autocorrelation
 from ..problem import Problem
 from ..screening.tones import has_bandwidth
 from .alignment import first_delays, first_levels
-from .state import BROADBAND, SEARCH_ENTRIES, Fit, on_lines
+from .state import SEARCH_ENTRIES, Fit, on_lines
 
 #: The bins of the search, its anchors: enough to tell a delay from a phase, and fewer only for a huge array.
 _FEWEST_ANCHORS, _MOST_ANCHORS = 6, 12
@@ -52,8 +53,12 @@ def empty_fit(
     suggested: Array | None = None,
     near: bool = False,
     bins: Array | None = None,
+    correlated: bool = False,
 ) -> Fit:
-    """Return the anchors or other `bins` with the known sources at levelled gains, or with suggested ones."""
+    """Return the anchors or other `bins` with the known sources at levelled gains, or with suggested ones.
+
+    Those join the first take, whose sources are then `correlated` or not.
+    """
     # In a few bins, a small array cannot tell the sources' curvature from its own phases, unless the data insist.
     near |= len(problem.frequencies) >= BROADBAND or problem.manifold.sensors.count > SMALL_ARRAY
     space, bins = Space(problem.manifold, near), anchor_bins(problem) if bins is None else bins
@@ -69,7 +74,8 @@ def empty_fit(
         for take in problem.takes
     )
     if suggested is not None:
-        scenes = (scenes[0].with_sources(np.hstack([scenes[0].positions, suggested])), *scenes[1:])
+        first = scenes[0].with_sources(np.hstack([scenes[0].positions, suggested]))
+        scenes = (replace(first, correlated=correlated), *scenes[1:])
     lines = np.zeros((3, problem.manifold.sensors.count))
     lines[0], lines[2] = first_levels(problem), first_delays(problem)
     fields = tuple(band.silence(scene.count) for band, scene in zip(bands, scenes, strict=True))

@@ -1,5 +1,6 @@
 """Search from the data's own start, and from other estimators' gains where that is asked for or fits badly."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -92,7 +93,7 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     misfit = np.max([assessment.misfit for assessment in guided.assessments], axis=0)
     stretches = np.array_split(np.arange(len(guides)), len(anchors) // 2)
     bins = np.union1d(anchors[::2], [guides[rows[np.argmax(misfit[rows])]] for rows in stretches])
-    for first in (empty_fit(fit.bands[0].problem, bins=bins), *_with_an_echo(fit, bins)):
+    for first in _fresh_starts(fit, bins):
         trial = unmirrored(Search(first, search.position_tolerance).run(first))
         if any(scene.count for scene in trial.scenes):
             other = in_guide_bins(trial)
@@ -103,18 +104,18 @@ def validated(fit: Fit, search: Search) -> tuple[Fit, Fit]:
     return fit, guided
 
 
-def _with_an_echo(fit: Fit, bins: Array) -> list[Fit]:
-    """Return the start in which a single take's strongest source is a correlated pair, if its place is not stated.
+def _fresh_starts(fit: Fit, bins: Array) -> Iterator[Fit]:
+    """Yield the empty start, and the one in which a single take's strongest free source is a correlated pair.
 
     An echo within the source's own beam is no peak of its own, so the scan for further sources does not find it.
     """
     scene, space = fit.scenes[0], fit.bands[0].space
+    yield empty_fit(fit.bands[0].problem, bins=bins)
     if len(fit.scenes) > 1 or scene.num_known:
-        return []
+        return
     steps = _SPLIT * np.outer([1, -1], np.array(space.axes) != RANGE)[..., None]
     pair = space.moved(scene.positions[:, [np.argmax(power_shares(fit, 0))]], steps)[..., 0].T
-    first = empty_fit(fit.bands[0].problem, suggested=pair, bins=bins)
-    return [replace(first, scenes=(replace(first.scenes[0], correlated=True),))]
+    yield empty_fit(fit.bands[0].problem, suggested=pair, bins=bins, correlated=True)
 
 
 def _misfit(fit: Fit) -> float:

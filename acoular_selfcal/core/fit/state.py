@@ -12,6 +12,7 @@ from ..batches import batches
 from ..likelihood.assessment import Assessment, Batch, assess, degrees_of_freedom
 from ..likelihood.band import Band
 from ..likelihood.scene import COMPACT, Scene
+from ..limits import BROADBAND
 from ..model.covariance import Field, Model
 from ..model.information import Information, summed
 from ..model.leakage import tapers
@@ -20,8 +21,6 @@ from ..model.leakage import tapers
 STIFF, FREE = 3e-3, 0.2
 #: Above this misfit, in units of what sampling leaves, the model's flaws leave more than sampling does.
 FLAWED = 2.0
-#: A band has this many bins, at least, before a delay can be told from a phase.
-BROADBAND = 12
 #: In radians at the top of the band, RMS: sources whose arrivals differ by less do not check each other.
 _ONE_PLACE = 0.5
 #: In radians as seen from the array: even a small one can tell sources apart that are not as close as this.

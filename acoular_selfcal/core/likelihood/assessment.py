@@ -73,15 +73,15 @@ class Batch:
             field = improved_field(self.model(field), self.scene.correlated, self.gains, LOADING, self.pattern)
         return self.model(field)
 
-    def information(self, model: Model, moving: bool) -> Information:
-        """Return the information on the gains, and on the positions if the sources are `moving`."""
+    def information(self, model: Model, moving: bool, is_full: bool) -> Information:
+        """Return the information on the gains, in full or as a diagonal, and on the positions of `moving` sources."""
         slopes, owners = self.steering[..., :0], np.zeros(0, int)
         if moving:
             slopes, owners = self.band.space.slopes(self.frequencies, self.scene, self.steering, with_speed=False)
             slopes *= self.gains[..., None]
             if self.scene.tapers is not None:
                 slopes *= self.scene.tapers[0][:, owners]
-        if self.band.is_worth_full_matrices(self.scene) if moving else self.band.small:
+        if is_full:
             return exact_information(model, self.scene.correlated, slopes, owners, self.pattern)
         return diagonal_information(model, slopes, owners, self.pattern is not None)
 
@@ -101,13 +101,14 @@ def assess(
 
     Gains that are `stiff` over the band use up no degrees of freedom in a bin.
     """
+    is_full = band.is_worth_full_matrices(scene) if moving else band.small
 
     def work(rows: Array) -> tuple[Array, ...]:
         batch = Batch(band, rows, scene, logs, slowness)
         model = batch.settled(field[rows], steps)
-        return *_outcome(batch, model, stiff), model.cost(), *batch.information(model, moving)
+        return *_outcome(batch, model, stiff), model.cost(), *batch.information(model, moving, is_full)
 
-    powers, diffuse, noise, misfit, cost, *information = _in_batches(work, band, scene)
+    powers, diffuse, noise, misfit, cost, *information = _in_batches(work, band, scene, is_full)
     return Assessment(Field(powers, diffuse, noise), cost, misfit, Information(*information))
 
 
@@ -120,7 +121,7 @@ def settle(
         batch = Batch(band, rows, scene, logs, slowness)
         return _outcome(batch, batch.settled(field[rows], steps), stiff)
 
-    columns = _in_batches(work, band, scene)
+    columns = _in_batches(work, band, scene, band.small)
     return Field(*columns[:3]), columns[3]
 
 
@@ -131,10 +132,12 @@ def _outcome(batch: Batch, model: Model, stiff: bool) -> tuple[Array, ...]:
     return model.field.powers, model.field.diffuse, model.field.noise, misfit
 
 
-def _in_batches(work: Callable[[Array], tuple[Array, ...]], band: Band, scene: Scene) -> tuple[Array, ...]:
+def _in_batches(
+    work: Callable[[Array], tuple[Array, ...]], band: Band, scene: Scene, is_full: bool
+) -> tuple[Array, ...]:
     if scene.diffuse:
         _ = band.coherence  # Computed once, before the threads need it.
-    matrices = _WITH_FISHER if band.small else _WITH_INVERSE if scene.diffuse or scene.count > COMPACT else 1
+    matrices = _WITH_FISHER if is_full else _WITH_INVERSE if scene.diffuse or scene.count > COMPACT else 1
     return map_bins(work, np.arange(len(band.bins)), band.problem.manifold.sensors.count**2 * matrices)
 
 

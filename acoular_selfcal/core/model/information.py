@@ -37,7 +37,7 @@ class Information(NamedTuple):
         return Information(self.gains, self.mixed @ columns, positions, self.gain_score, self.position_score @ columns)
 
 
-def alike(parts: list[Information]) -> list[Information]:
+def _alike(parts: list[Information]) -> list[Information]:
     """Return the information of each take with full matrices, if any of them has those."""
     if len({part.gains.ndim for part in parts}) == 1:
         return parts
@@ -47,7 +47,7 @@ def alike(parts: list[Information]) -> list[Information]:
 
 def summed(parts: list[Information]) -> Information:
     """Return the information of several takes together."""
-    return Information(*(sum(column[1:], column[0]) for column in zip(*alike(parts), strict=True)))
+    return Information(*(sum(column[1:], column[0]) for column in zip(*_alike(parts), strict=True)))
 
 
 def exact_information(
@@ -94,22 +94,23 @@ def exact_information(
     # The powers were just fitted; what is left of their score presses on a bound, and must not move the gains. But
     # cross-powers meet no bound and settle slowly, and the gains would take a huge step in their stead.
     kept, gains = 2 * size + len(owners), 2 * size
-    unsettled = score * (np.arange(score.shape[1]) >= kept + size) * correlated
+    score[:, kept : kept + size] = 0
     if pattern is not None:
         merge = merging(pattern, kept, fisher.shape[1])
-        fisher, unsettled = merge.swapaxes(1, 2) @ fisher @ merge, (unsettled[:, None] @ merge)[:, 0]
+        fisher, score = merge.swapaxes(1, 2) @ fisher @ merge, (score[:, None] @ merge)[:, 0]
     scale = np.sqrt(ratio(1.0, np.einsum('fii->fi', fisher)[:, kept:]))
     nuisance = fisher[:, kept:, kept:] * scale[:, :, None] * scale[:, None] + 1e-7 * np.eye(scale.shape[1])
     coupling = fisher[:, kept:, :kept] * scale[:, :, None]
     follow = np.linalg.solve(nuisance, coupling)
     reduced = fisher[:, :kept, :kept] - coupling.swapaxes(1, 2) @ follow
-    score = score[:, :kept] - ((unsettled[:, kept:] * scale)[:, None] @ follow)[:, 0]
+    if correlated:
+        score[:, :kept] -= ((score[:, kept:] * scale)[:, None] @ follow)[:, 0]
     return Information(
         reduced[:, :gains, :gains],
         reduced[:, :gains, gains:],
         reduced[:, gains:, gains:],
         score[:, :gains],
-        score[:, gains:],
+        score[:, gains:kept],
     )
 
 

@@ -13,8 +13,8 @@ from .identifiability import TYPICAL_SNR, freedom_of, mirror_images, name_channe
 from .manifold import Manifold
 from .redundancy import difference_coarray, redundancy_rank
 
-# The recording for which the bound is quoted, and the errors beyond which a unique solution is of little use.
-_SNR_DB, _SNAPSHOTS = 10, 1000
+# The averages for which the bound is quoted, and the errors beyond which a unique solution is of little use.
+_SNAPSHOTS = 1000
 _WEAK_DB, _WEAK_DEG = 1.0, 5.0
 # Beyond this many channels one scene is tried, not three: each costs a decomposition of size 3Q.
 _FEW_CHANNELS = 128
@@ -71,7 +71,8 @@ class Identifiability:
         return '\n'.join(
             [
                 *lines,
-                f'Best RMS error in one bin, at {_SNR_DB} dB SNR and {_SNAPSHOTS} averages: {level}, {phase}.',
+                f'Best RMS error in one bin, at {10 * np.log10(TYPICAL_SNR):.0f} dB SNR and {_SNAPSHOTS} averages: '
+                f'{level}, {phase}.',
                 f'Fisher matrix: rank {self.fisher_rank} of {self.num_parameters}.',
                 f'Co-array: {len(self.weights)} distinct separations; redundancy of rank {self.redundancy_rank}.',
                 f'Counting: the element-space model needs {snapshots}; the co-array model has '
@@ -90,7 +91,7 @@ def assess(
         scenes = [typical_sources(manifold, frequency, count, known, seed) for seed in seeds]
     else:
         scenes = [np.hstack([known, others])]
-    fishers = [fisher_information(manifold, frequency, s, 10 ** (_SNR_DB / 10), references, num_known) for s in scenes]
+    fishers = [fisher_information(manifold, frequency, s, TYPICAL_SNR, references, num_known) for s in scenes]
     fisher, bound = min(
         ((fisher, bound_of(fisher, _SNAPSHOTS, manifold.far_field)) for fisher in fishers),
         key=lambda pair: (pair[0].null_space.shape[1], pair[1].rms_deg, pair[1].rms_db),

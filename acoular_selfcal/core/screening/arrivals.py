@@ -12,6 +12,8 @@ from .recording import Recording
 
 #: A peak of a correlation counts from this many times its RMS. Chance reaches about 4.5.
 CLEAR = 6.0
+#: The share that counts as most: of the channels, or of the excerpts.
+MOST = 0.75
 #: An excerpt follows whichever talker is loudest in it. So many together hold them all.
 POOLED = 3
 #: Values in all excerpts together. It bounds time and memory, whatever the size of the take.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array, ratio
 from ..limits import ORDINARY_DELAY
-from .arrivals import CLEAR, POOLED, Arrivals, peaks_of
+from .arrivals import CLEAR, MOST, POOLED, Arrivals, peaks_of
 from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
@@ -21,8 +21,6 @@ _LEAST_STEP = 0.7
 _FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
 STRAYS = 0.05
-#: The share that counts as most: of the channels, or of the excerpts in which a channel is usually heard.
-_MOSTLY = 0.75
 #: No sound field changes a few levels by so many standard deviations of what it does to the others.
 _SINGLED_OUT = 16
 #: So many channels of one kind show what the sound does to that kind, even if one of them steps.
@@ -35,6 +33,8 @@ _CLEAN = 0.25
 _SOUND = 0.75
 #: For normal values: the standard deviation over the median deviation, and a median's variance over a mean's.
 _OF_DEVIATION, _OF_A_MEDIAN = 1.5, 1.5
+STEP_REMEDY = 'Switch off automatic gain and range control, and check the connector.'
+SLIP_REMEDY = 'Check the recorder for lost samples, and record all channels with one clock.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     # Excerpts at the edges of a dropout are a little quieter too, but those between them hold no sound.
     if (
         valid[np.ix_(rows & step.inside, step.channels)].mean()
-        < _MOSTLY * valid[np.ix_(rows & ~step.inside, step.channels)].mean()
+        < MOST * valid[np.ix_(rows & ~step.inside, step.channels)].mean()
     ):
         return []
     # A gain is the same at all frequencies, unlike wind.
@@ -127,10 +127,9 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     frames = spoilt_frames(recording, arrivals, step.inside, known)
     # Unless the gain comes back, nothing tells which of the two is the channel's own.
     lasts = bool(step.inside[known][-1])
-    remedy = 'Switch off automatic gain and range control, and check the connector.'
     size = ('{:+.1f} dB', step.size)
     return [
-        Spoilt('disturbance', int(number), frames, 'a step of the gain', remedy, size, is_fatal=lasts)
+        Spoilt('disturbance', int(number), frames, 'a step of the gain', STEP_REMEDY, size, is_fatal=lasts)
         for number in recording.numbers[step.channels]
     ]
 
@@ -192,7 +191,7 @@ def _of_one_source(lags: Array, valid: Array) -> Array:
     Those of one source are all alike before it and all alike after it, and differ by one whole number in between.
     """
     differences = np.where(valid[:, None] & valid, lags[:, None] - lags, 0)
-    is_heard = valid.mean(axis=1) > _MOSTLY
+    is_heard = valid.mean(axis=1) > MOST
     alike = (np.abs(differences) < 2 * WHOLE).all(axis=2) & is_heard & is_heard[:, None]
     sizes = np.take_along_axis(differences, np.abs(differences).argmax(axis=2)[..., None], axis=2).round()
     is_step = (np.minimum(np.abs(differences), np.abs(differences - sizes)) < 2 * WHOLE).all(axis=2) & ~alike
@@ -205,8 +204,7 @@ def _of_one_source(lags: Array, valid: Array) -> Array:
 def slip(channel: int, frames: Array, size: float) -> Spoilt:
     """Return the frames of a channel that has slipped by so many samples."""
     words = '{:.0f} samples' if round(abs(size)) > 1 else '{:.0f} sample'
-    remedy = 'Check the recorder for lost samples, and record all channels with one clock.'
-    return Spoilt('disturbance', channel, frames, 'a slip against the other channels', remedy, (words, abs(size)))
+    return Spoilt('disturbance', channel, frames, 'a slip against the other channels', SLIP_REMEDY, (words, abs(size)))
 
 
 def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, lags: Array, valid: Array, early: Array) -> bool:
@@ -255,7 +253,7 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
         inside = ~inside
     steps, errors, scatter = _steps(values, valid, inside)
     measured = channels[np.isfinite(steps[channels])]
-    if len(measured) < max(3, _MOSTLY * len(channels)):
+    if len(measured) < max(3, MOST * len(channels)):
         return None
     groups = tight_groups(steps[measured], errors[measured], least)
     if len(groups) != 2:

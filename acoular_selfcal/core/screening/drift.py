@@ -4,15 +4,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding
-from .arrivals import POOLED, Arrivals
+from .arrivals import MOST, POOLED, Arrivals
 from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups, within
 from .movement import least_movement
 from .recording import Recording
 
 #: A drift of this many samples over a take costs at most 5 % of the squared coherence, at half the sample rate.
 _HARMLESS = 0.25
-#: The fewest excerpts that show a line, and the share of excerpts or channels that counts as most.
-_FOR_A_LINE, _MOST = 6, 0.75
+#: The fewest excerpts that show a line.
+_FOR_A_LINE = 6
 #: Of the drift over the take: by how much the lags may stray from a straight line, and if a source could be the cause.
 _STRAIGHT, _EXACT = 0.2, 0.005
 _ONE_CLOCK = 'Record all channels with one clock, or resample them to one.'
@@ -38,13 +38,13 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     """Fit a line to each channel's lags, and name groups whose slopes differ as no source would make them."""
     lags, valid = arrivals.changes.lags, arrivals.changes.clear & usable
     halves = [np.median(half, axis=0) for half in np.array_split(lags, 2)]
-    if valid.mean(axis=0).min() > _MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:
+    if valid.mean(axis=0).min() > MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:
         return None
     times = arrivals.starts / recording.length
     lines = np.array([_line(times[rows], own[rows]) for own, rows in zip(lags.T, valid.T, strict=True)])
     measured = np.flatnonzero(np.isfinite(lines[:, 0]))
     totals, errors, scatters, climbs = lines[measured].T
-    is_measured = not arrivals.is_sweep and len(measured) >= max(3, _MOST * recording.count)
+    is_measured = not arrivals.is_sweep and len(measured) >= max(3, MOST * recording.count)
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
     if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:
@@ -80,7 +80,7 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
 
 def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, total: float) -> bool:
     """Whether the lags of velocity channels seem to gain `total` samples only because the sources change."""
-    if lies_across(recording, arrivals, moved).mean() > 1 - _MOST:
+    if lies_across(recording, arrivals, moved).mean() > 1 - MOST:
         return True
     # Within one sensor no source delays a channel, so the direct sound's own lag must show the drift too.
     early, late = (np.median(half, axis=0) for half in np.array_split(arrivals.each.lags[:, moved], 2))

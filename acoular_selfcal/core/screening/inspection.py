@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..findings import Finding
-from .arrivals import BUDGET, Arrivals, block_size, measure_arrivals
+from .arrivals import BUDGET, MOST, Arrivals, block_size, measure_arrivals
 from .changes import find_gain_steps, find_lost_sound, find_slips
 from .channels import dead
 from .clipping import find_clipping
@@ -23,8 +23,6 @@ _EXCERPTS = 24
 _BINS = 64
 #: A channel can be the reference if it has this share of the highest coherence.
 _COHERENT = 0.25
-#: An excerpt shows the lags if this share of its channels have a clear peak.
-_MOST = 0.75
 #: A burst or fade that fills less than this share of a gain step's frames is no rival to it.
 _BRIEF = 0.2
 
@@ -116,7 +114,7 @@ def _reconciled(steps: list[Spoilt], others: list[Spoilt]) -> list[Spoilt]:
 def _has_built_up(arrivals: Arrivals, offsets: Offsets) -> bool:
     """Whether the offsets were not there at the start of the take."""
     lags = arrivals.each.lags[:, np.concatenate(offsets.groups)]
-    first = np.argmax(arrivals.each.clear.mean(axis=1) > _MOST)
+    first = np.argmax(arrivals.each.clear.mean(axis=1) > MOST)
     change = np.ptp(arrivals.changes.lags * arrivals.changes.clear)
     return np.abs(offsets.lags).max() / 2 < change and np.ptp(lags[first]) < np.abs(offsets.lags).max() / 2
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, power, ratio
 from ..findings import Finding, channel_list
+from ..model.priors import AUDIBLE
 from ..problem import Estimate
 from .channels import Twins, silent_finding
 from .preparation import Prepared
@@ -14,8 +15,6 @@ _MOST_BINS = 96
 #: The signal must suit every other place this much less than one, for that to be called its origin. A sensor's own
 #: errors of phase cost less.
 _DECISIVE = 0.9
-#: A velocity channel that should have this share of the loudest channels' power cannot lie across the sound.
-_AUDIBLE = 0.1
 #: This quantile stands for the loudest channels, so that no single one does.
 _LOUDEST = 0.9
 
@@ -42,7 +41,7 @@ def judge_suspects(prepared: Prepared, estimate: Estimate) -> tuple[dict[int, Fi
             )
             bad[channel] = Finding('duplicate_channel', text)
     for channel, levels in prepared.unheard.items() if has_scene else ():
-        due = {take: level for take, level in levels.items() if _expected(prepared, estimate, take)[channel] > _AUDIBLE}
+        due = {take: level for take, level in levels.items() if _expected(prepared, estimate, take)[channel] > AUDIBLE}
         if due:
             bad[channel] = silent_finding(prepared.screened.in_takes(due), max(due.values()))
     return bad, cleared

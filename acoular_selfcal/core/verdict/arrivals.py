@@ -8,9 +8,9 @@ from ..arrays import Array, applied_to, diagonals, power, ratio, scaled_to_unit_
 from ..fit.alignment import sample_time, spread_bins
 from ..fit.misfit import GOOD_FIT, misfit_of
 from ..fit.selection import DOMINANT, heard_sources
-from ..fit.state import BROADBAND, Fit
+from ..fit.state import Fit
 from ..likelihood.scene import COMPACT, Space
-from ..limits import ORDINARY_DELAY
+from ..limits import BROADBAND, ORDINARY_DELAY
 from ..model.phasors import phasors
 from ..problem import Problem, Take
 

@@ -11,8 +11,9 @@ import numpy as np
 from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
 from ..findings import Finding
 from ..fit.alignment import spread_bins
-from ..fit.state import BROADBAND, Fit
+from ..fit.state import Fit
 from ..likelihood.scene import Space
+from ..limits import BROADBAND
 from ..model.bound import span
 from ..model.manifold import Sensors
 from ..problem import Problem, Take
@@ -55,9 +56,9 @@ class _Common(NamedTuple):
 
 def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     """Return a doubt if a take holds a common signal that is no sound; with even levels, if the fit `is_flawed`."""
-    if not _resolves(problem):
+    found = [common for take in problem.takes if _resolves(problem) and (common := _common_signal(take))]
+    if not found:
         return None
-    found = [common for take in problem.takes if (common := _common_signal(take))]
     # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
     is_certain = _is_solid(problem.manifold.sensors) or _outlasts_other_sound(found)
     stated = np.hstack([take.known_sources for take in problem.takes])

@@ -135,8 +135,8 @@ def _from_the_scene_of(trial: Fit, rival: Rival, problem: Problem) -> Fit | None
     """Fit the stated set-up again, from the sources of a rival. That may have won only by a luckier search."""
     if len(trial.scenes) > 1 or rival.sign < 0 or not rival.scale == rival.farther == 1:
         return None
-    first = empty_fit(problem, suggested=trial.scenes[0].positions[:, trial.scenes[0].num_known :])
-    first = replace(first, scenes=(replace(first.scenes[0], correlated=trial.scenes[0].correlated),))
+    (scene,) = trial.scenes
+    first = empty_fit(problem, suggested=scene.positions[:, scene.num_known :], correlated=scene.correlated)
     again = Search(first).run(first)
     return again if again.scenes[0].count else None
 
