@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import expit, logit, stdtrit
 
 from ..arrays import Array, power, ratio
 from ..likelihood.lines import COEFFICIENTS, line_powers, line_shapes
-from ..likelihood.scene import FLAT
+from ..likelihood.scene import FLAT, RANGE
 from ..likelihood.variance_components import Posterior, joint_reach, most_probable, raised
 from ..model import priors
 from ..model.powers import square_roots
@@ -95,6 +95,25 @@ def on_the_grid(model: JointModel, posterior: Posterior) -> Posterior:
     return most_probable(model.likelihood, prior, posterior.logs)
 
 
+def as_plane_waves(model: JointModel, posterior: Posterior) -> Posterior:
+    """Return the posterior with the sources on a grid of directions at infinity, as far as that is probable.
+
+    A free range takes up the delays' own curvature. But near sources would give the curvature of plane waves only by a
+    rare chance. The odds are the posterior's density there over the prior's (Savage and Dickey; Dickey 1971).
+    """
+    ranged = model.coordinates.kinds == RANGE
+    if not (model.space.frees_range and ranged.any()):
+        return posterior
+    # The mean curvature in units of the usual one, less 1: plane waves have -1.
+    weights = np.zeros(len(posterior.mean))
+    weights[model.move_columns] = model.coordinates.mixing[ranged].mean(axis=0)
+    weights *= posterior.deviations
+    covariances = posterior.loadings @ (weights @ posterior.loadings)
+    gap, variance, before = -1 - weights @ posterior.standardised, weights @ covariances, weights @ weights
+    odds = (1 / before - gap**2 / variance + np.log(before / variance)) / 2 + logit(priors.DISTANT)
+    return posterior.shifted(expit(odds) * gap / variance * covariances)
+
+
 def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple[Array, Array, float]:
     """Return the covariance (Q, 4, 4) of the lines, and the errors of displacements (3, Q) and log slowness.
 
@@ -118,16 +137,11 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     trend = (model.trends.effects @ posterior.mean[model.trend_columns]).mean(axis=2) / 2
     shifts = tuple(shift - shift.mean(axis=0) * model.others.all() for shift in shifts)
     unseen = np.einsum('qkc,qc->qk', model.effects[:, :, 0, PLACE], model.local(applied.mean)[:, PLACE]) / 2
-    # Velocity axes in one plane show a source's elevation only by its cosine, which no linear model has at 0°.
-    axes = model.sensors.axes
-    is_flat = model.patterns is not None and np.linalg.matrix_rank(axes, FLAT) < 3
-    cosine = np.outer(is_flat * axes.any(axis=0) * priors.ON_THE_GRID**2, np.eye(COEFFICIENTS)[0])
-    stated = np.outer(is_flat * _delays_if_raised(model), np.eye(COEFFICIENTS)[-1])
-    doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, cosine, stated], axis=2)
+    doubts = np.stack([*shifts, unseen * model.doubts_positions, trend, *_if_raised(model)], axis=2)
     covariance = line_covariance(model, wide, widened=True) + doubts @ doubts.swapaxes(1, 2)
     if model.patterns is not None:
         # What a room or a pattern does to the level along one axis, it does to all sensors alike.
-        alike = np.unique(model.sensors.kinds[axes.any(axis=0)])[:, None] == model.sensors.kinds
+        alike = np.unique(model.sensors.kinds[model.sensors.axes.any(axis=0)])[:, None] == model.sensors.kinds
         alike = alike - alike.mean(axis=1, keepdims=True) * model.others.all()
         covariance[:, 0, 0] += (alike**2).sum(axis=0) * (priors.PATTERN.usual * model.evidence.flawed) ** 2
     if model.blocks > 1 and all(model.evidence.fit.scenes[index].correlated for index in model.paths):
@@ -142,15 +156,20 @@ def errors(model: JointModel, posterior: Posterior, applied: Posterior) -> tuple
     return covariance, model.displacements(_errors(wide, applied)), slowness
 
 
-def _delays_if_raised(model: JointModel) -> Array:
-    """Return the phases (Q) at the top of the band that stated sources leave if they are a little above the plane.
+def _if_raised(model: JointModel) -> list[Array]:
+    """Return the lines (Q, 4) that sources leave in the gains if they are a little off the plane of the velocity axes.
 
-    An elevation ε shortens a source's delays along the plane by ``ε² / 2``. Those of several add up by chance.
+    An elevation ε acts by its cosine, which no linear model has at 0°, so no tolerance on the directions can hold it.
+    It lowers the velocity, and shortens a stated source's delays by ``ε² / 2``. Those of several add up by chance.
     """
-    fit = model.evidence.fit
+    fit, axes = model.evidence.fit, model.sensors.axes
+    if model.patterns is None or np.linalg.matrix_rank(axes, FLAT) == 3:
+        return []
     times = model.space.straight_times(np.hstack([scene.positions[:, : scene.num_known] for scene in fit.scenes]))
-    top = 2 * np.pi * fit.bands[0].problem.frequencies[-1] * fit.is_broadband
-    return top * priors.ON_THE_GRID**2 / 2 * np.linalg.norm(times - times.mean(axis=0), axis=1) / max(times.shape[1], 1)
+    top = 2 * np.pi * fit.bands[0].problem.frequencies[-1]
+    phases = top / 2 * np.linalg.norm(times - times.mean(axis=0), axis=1) / max(times.shape[1], 1)
+    level, *_, delay = priors.ON_THE_GRID**2 * np.eye(COEFFICIENTS)
+    return [np.outer(axes.any(axis=0), level), np.outer(phases, delay)]
 
 
 def axis_errors(model: JointModel, posterior: Posterior) -> Array:

@@ -9,7 +9,7 @@ from ..likelihood.assessment import settle
 from ..likelihood.lines import fitted_lines, line_shapes
 from ..likelihood.variance_components import Posterior
 from ..model.covariance import Field
-from .caution import axis_errors, errors, line_covariance, on_the_grid, restrained
+from .caution import as_plane_waves, axis_errors, errors, line_covariance, on_the_grid, restrained
 from .joint import JointModel
 from .layout import Evidence
 from .paths import measure_paths
@@ -121,7 +121,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         posterior = model.solve(spreads)
         spreads = posterior.logs
         held = on_the_grid(model, posterior)
-        applied = restrained(model, held)
+        applied = as_plane_waves(model, restrained(model, held))
         fit, lines = model.stepped(applied, step)
         fit, step = replace(fit, logs=shapes @ lines + curves), lines - model.evidence.lines
         # A resonance of a single channel, too, takes more than one step.

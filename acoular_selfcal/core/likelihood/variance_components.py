@@ -5,6 +5,7 @@ component, and has a log-normal prior itself. The unknowns fall into blocks that
 so the cost grows only linearly with the number of blocks.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -148,6 +149,12 @@ class Posterior:
         total += outer.T @ (np.eye(len(shared)) - shared @ shared.T) ** 2 @ outer
         values, vectors = np.linalg.eigh(2 * total)
         return (vectors * values.clip(0)) @ vectors.T + self.prior.precision
+
+    def shifted(self, step: Array) -> 'Posterior':
+        """Return this posterior with its mean moved by a step in units of the priors."""
+        moved = copy.copy(self)
+        moved.standardised = self.standardised + step
+        return moved
 
     def with_spreads(self, logs: Array) -> 'Posterior':
         """Return the posterior for other log spreads."""

@@ -37,6 +37,8 @@ SPEED = Spread(0.002, 1.3)
 SPEED_TOLERANCE = 0.01
 #: The usual distance of sources in metres where none is stated. One over it is also the spread of that prior.
 SOURCE_RANGE = 1.5
+#: The share of the grids of directions whose sources are so far away that their waves are plane.
+DISTANT = 0.1
 #: The share by which the sources' range may differ from that of a grid of points.
 STATED_RANGE = 0.3
 #: The scatter between the sources' curvatures, as a share of the error that they have in common.
