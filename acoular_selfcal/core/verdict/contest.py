@@ -15,6 +15,7 @@ from .microphones import Microphones
 from .refits import second_opinion, without_delays
 from .ruling import Ruling
 from .sphere import wrong_body
+from .stretches import unsteady_channels
 from .takes import changed_channels
 
 #: Of all channels, once some have been left out already.
@@ -51,7 +52,7 @@ def contested_scene(
         # The arrivals have vouched neither for velocity channels nor for a take's weaker sources.
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
     if not (ruling.doubt or ruling.bad_channels):
-        ruling = replace(ruling, bad_channels=changed_channels(guided))
+        ruling = replace(ruling, bad_channels=changed_channels(guided) or unsteady_channels(guided))
     if ruling.bad_channels and not _may_leave_out(problem, len(ruling.bad_channels)):
         channels = channel_list(np.sort(list(ruling.bad_channels)))
         text = (
