@@ -8,7 +8,6 @@ from typing import NamedTuple
 from common import FIRST_SEED, FIRST_VECTOR_SEED
 
 import everyday_scenes
-import numpy as np
 import setup_faults
 import sphere_scenes
 import troubles
@@ -50,15 +49,6 @@ def tones_in_a_room(measurement, rng):
     return {'tones', 'poor_fit'}, []
 
 
-def mistyped_sensor(measurement, rng):
-    """All channels of one vector sensor are stated 15 to 80 mm from their place."""
-    told = measurement.stated.copy()
-    channels = np.flatnonzero((told == told[:, [rng.integers(told.shape[1])]]).all(axis=0))
-    told[rng.choice(np.flatnonzero(np.ptp(told, axis=1))), channels] += rng.choice([-1, 1]) * rng.uniform(0.015, 0.08)
-    measurement.told = told
-    return {'misplaced_channel'}, channels[:1].tolist()
-
-
 def geometry_unit(measurement, rng):
     measurement.told = measurement.stated * rng.choice([1000, 100])
     return {'wrong_unit'}, []
@@ -80,7 +70,7 @@ _OF_VECTOR_ARRAYS = named(
     vector_faults.wrong_unit,
     vector_faults.tones_in_a_room,
     vector_faults.crowd,
-    mistyped_sensor,
+    vector_faults.mistyped_sensor,
     geometry_unit,
 )
 FAMILIES = {

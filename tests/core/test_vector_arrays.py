@@ -321,14 +321,40 @@ def test_the_bars_allow_for_sources_a_little_above_the_plane_in_which_they_are_s
     assert score['reliable'] and min(score['coverage']) > 0.9
 
 
-def test_pick_up_is_not_bent_into_a_source_that_is_stated_elsewhere():
-    drawn = vector_scenes.draw(2, array='line5', sources='one', known=True, snr=30, seconds=1)
+@pytest.mark.parametrize(('seed', 'code'), [(1, 'stated_directions'), (2, 'electrical_pickup')])
+def test_pick_up_is_not_bent_into_a_source_that_is_stated_elsewhere(seed, code):
+    """The first line is too short for the test of pick-up, which then passes for a source at its side."""
+    drawn = vector_scenes.draw(seed, array='line5', sources='one', known=True, snr=30, seconds=1)
     (take,), rng = drawn.takes, np.random.default_rng(0)
     drawn.takes = [take + 3 * take.std() * rng.normal(size=(len(take), 1)) * rng.uniform(0.5, 1.5, take.shape[1])]
-    assert codes(calibrated(drawn), 'reason')[:1] == ['electrical_pickup']
+    assert codes(calibrated(drawn), 'reason')[:1] == [code]
 
 
 def test_the_step_of_a_velocity_channel_stands_out_of_its_peers_among_changing_sources():
     drawn = vector_scenes.draw(1, array='line5', sources='three', sound='bursts', sensors='matched', seconds=5)
     drawn.takes[0][2 * drawn.rate :, 5] *= 2
     assert [one.channels for one in calibrated(drawn).findings if one.code == 'disturbance'] == [(5,)]
+
+
+def spoilt_everyday(seed, fault):
+    drawn, rng = (
+        vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0),
+        np.random.default_rng([seed, 1]),
+    )
+    rng.uniform()
+    channels = fault(drawn, rng)[1]
+    return drawn, quietly(drawn.spectra(), drawn.steer(), **drawn.settings()), channels
+
+
+def test_gains_that_the_search_lets_run_off_across_the_sound_are_taken_back():
+    drawn, calibration, _ = spoilt_everyday(330030, sample_faults.gain_step)
+    assert everyday_scenes.score(drawn, calibration)['after'] < 2
+
+
+def test_a_misplaced_microphone_takes_the_late_velocity_channels_of_its_sensor_along():
+    _, calibration, (first,) = spoilt_everyday(330094, vector_faults.mistyped_sensor)
+    assert calibration.bad_channels == [first, first + 1, first + 2]
+
+
+def test_a_speed_of_sound_that_the_levels_along_a_line_have_paid_for_is_not_applied():
+    assert codes(spoilt_everyday(320025, sample_faults.gain_step)[1], 'reason') == ['wrong_scale']

@@ -1,4 +1,4 @@
-"""Faults that one vector sensor can have, drawn into a measurement of `vector_scenes`.
+"""Faults that vector sensors can have, drawn into a measurement of `vector_scenes`.
 
 Each function spoils a measurement in place. It returns the codes that name it rightly, and the channels at fault.
 """
@@ -78,6 +78,15 @@ def wrong_directions(measurement, rng):
     for take in range(6) if rng.uniform() < 0.5 else [rng.integers(6)]:
         measurement.known[take] = turn @ measurement.known[take]
     return {'stated_directions'}, []
+
+
+def mistyped_sensor(measurement, rng):
+    """All channels of one vector sensor are stated 15 to 80 mm from their place."""
+    told = measurement.stated.copy()
+    channels = np.flatnonzero((told == told[:, [rng.integers(told.shape[1])]]).all(axis=0))
+    told[rng.choice(np.flatnonzero(np.ptp(told, axis=1))), channels] += rng.choice([-1, 1]) * rng.uniform(0.015, 0.08)
+    measurement.told = told
+    return {'misplaced_channel'}, channels[:1].tolist()
 
 
 def tones_in_a_room(measurement, rng):

@@ -123,8 +123,7 @@ class JointModel(Layout):
         lines = self.local(np.arange(len(self.prior.scales)))[:, LINE]
         if self.patterns and self.coordinates.holds_speed:
             posterior = self._blaming_patterns(posterior)
-            # Whatever a channel hears from across its axis, that is no gain.
-            lines = lines[self.patterns.leverage < 1 / priors.AUDIBLE]
+            lines = lines[~self.patterns.is_across]
         families = [np.unique(family) for part in (lines, self.place_columns, self.turn_columns) for family in part.T]
         return with_outliers(posterior, families, priors.OUTLIER_RATE)
 
@@ -171,13 +170,15 @@ class JointModel(Layout):
     def stepped(self, posterior: Posterior, last_step: Array | None = None) -> tuple[Fit, Array]:
         """Return the fit's scenes and geometry, and the sensors' lines, as near the posterior as the model holds.
 
-        Vector channels that are taken one by one overshoot beside many sources. So if the lines would undo the share r
-        of their `last_step`, the secant's share ``1 / (1 + r)`` of this one is taken.
+        Channels that are taken one by one overshoot beside many sources. So if the lines would undo the share r of
+        their `last_step`, the secant's share ``1 / (1 + r)`` of this one is taken.
         """
         fit, mean, space, coordinates = self.evidence.fit, posterior.mean, self.space, self.coordinates
         steps = coordinates.mixing @ mean[self.move_columns] - coordinates.present
         line_step = self.lines(posterior) - self.evidence.lines
-        levels = line_step[:2] - np.median(line_step[:2], axis=1, keepdims=True)
+        # Across the sound the priors decide a gain, wherever the search has left it, and they hold for any step.
+        is_across = self.patterns.is_across if self.patterns else np.zeros(self.size, bool)
+        levels = (line_step[:2] - np.median(line_step[:2], axis=1, keepdims=True))[:, ~is_across]
         unmodelled = FLAWS if self.refines_positions else slice(PLACE.start, None)
         flaws = np.einsum('qksc,qc->qks', self.effects[..., unmodelled], self.local(mean)[:, unmodelled])
         flaws = (flaws + self.trends.effects @ mean[self.trend_columns]).swapaxes(0, 1)
@@ -185,7 +186,7 @@ class JointModel(Layout):
         turn_step = mean[self.turn_columns].T - (0 if space.turns is None else space.turns)
         angles = *steps[coordinates.kinds != RANGE], *turn_step.ravel()
         share = _LONGEST_STEP / np.abs([_LONGEST_STEP, *angles, *levels.ravel() / 2]).max()
-        if last_step is not None and self.patterns and self.blocks > 1:
+        if last_step is not None and self.blocks > 1:
             share /= 1 + max(-float(ratio(np.sum(line_step * last_step), np.sum(last_step**2))), 0)
 
         def towards(target: Array, before: Array | None) -> Array:
@@ -208,4 +209,4 @@ class JointModel(Layout):
             space = space.displaced(towards(self.displacements(mean), space.displacements))
         bands = tuple(replace(band, space=space) for band in fit.bands)
         moved = replace(fit, bands=bands, scenes=tuple(scenes), slowness=fit.slowness * np.exp(share * steps[0]))
-        return moved, self.evidence.lines + share * line_step
+        return moved, self.evidence.lines + np.where(is_across, 1, share) * line_step

@@ -58,6 +58,8 @@ class Patterns:
         self.sizes = np.where(space.manifold.sensors.pressure == 0, _OF_VELOCITY, _OF_PRESSURE)
         #: The variance (Q) that departures of unit variance give a gain fitted to them: ``aᵀ K a / (aᵀ a)²``.
         self.leverage = self.sizes**2 * ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
+        #: The channels (Q) that lie across the sound. Whatever they hear, that is no gain.
+        self.is_across = self.leverage >= 1 / priors.AUDIBLE
 
     def through(self, effects: Array) -> Array:
         """Return what changes (Q, 4, S, ...) of the paths' logarithms add to them in units of the pressure."""

@@ -5,13 +5,12 @@ cross-spectra, which is compared with the row that the fitted sources give at ea
 """
 
 from collections.abc import Iterator
-from itertools import combinations
 
 import numpy as np
 
 from ..arrays import Array, adjoint, applied_to, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
-from ..fit.alignment import sample_time
+from ..fit.alignment import samples_late
 from ..fit.selection import HEARD, has_one_source
 from ..fit.state import SEARCH_ENTRIES, Fit
 from ..limits import ORDINARY_DELAY
@@ -43,11 +42,18 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     """Return swapped pairs, and channels that the sources do not explain, each with its reason."""
     named, sites = _unsuited_channels(fit), fit.bands[0].problem.manifold.sensors.sites
     misplaced = [channel for channel, finding in named.items() if finding.code == 'misplaced_channel']
-    # The channels of a vector sensor share their place, so two that are out of it speak for the rest.
-    for one, other in combinations(misplaced, 2):
-        if sites[one] == sites[other]:
+    is_off = np.isin(np.arange(len(sites)), misplaced) | (_unusual_delays(fit) != 0)
+    # The channels of a vector sensor share their place, so a second one that is out of it or late speaks for the rest.
+    for one in misplaced:
+        if is_off[sites == sites[one]].sum() > 1:
             named = dict.fromkeys(np.flatnonzero(sites == sites[one]).tolist(), named[one]) | named
     return named
+
+
+def _unusual_delays(fit: Fit) -> Array:
+    """Return by how many samples each channel is late (Q), or 0 where that does not stand out."""
+    late = samples_late(fit)
+    return late * (np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), 0.5))
 
 
 def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
@@ -55,10 +61,8 @@ def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
     everyone = np.arange(fit.logs.shape[1])
     if len(everyone) < _FEWEST:
         return {}
-    problem = fit.bands[0].problem
-    delays = fit.delays + (0 if problem.removed_delays is None else problem.removed_delays)
-    late = (delays - np.median(delays)) / sample_time(problem)
-    delayed = np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), 0.5)
+    problem, late = fit.bands[0].problem, _unusual_delays(fit)
+    delayed = late != 0
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
@@ -80,7 +84,7 @@ def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
         int(channel): Finding('misplaced_channel', reason) for channel in everyone[lost] if len(fit.logs) >= _FEWEST
     }
     remedy = 'exchange their cables, or their places in the geometry'
-    for pair in _swapped_pairs(fit, suspects, late * delayed, mismatch, match):
+    for pair in _swapped_pairs(fit, suspects, late, mismatch, match):
         is_one_sensor = is_moved[pair[0]] and np.ptp(sensors.sites[pair]) == 0
         for one, other in () if is_one_sensor else (pair, pair[::-1]):
             named[one] = Finding('swapped_channels', f'swapped with {{channel:{other}}}: {remedy}')

@@ -5,7 +5,7 @@ from scipy.special import fdtri
 
 from ..arrays import DB_PER_NEPER
 from ..findings import Finding
-from ..fit.alignment import ANOTHER_UNIT
+from ..fit.alignment import ANOTHER_UNIT, sample_time
 from ..fit.correction import Correction
 from ..fit.state import FLAWED, Fit
 from ..fit.trend import without_tilt
@@ -14,12 +14,16 @@ from ..model.bound import THIN, span
 from ..model.priors import WORST_PATTERN
 from .body import body_among
 from .pickup import fitted_pickup
+from .rivals import LEAST_SCALE, scaled
+from .ruling import named
 from .tones import unconfirmed_tones
 
 #: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
 _FAR_OFF = 0.1
 #: A tilt of the delays that is this many times all else in them, and as large as this flow's, is not the sensors'.
 _ALL_TILT, _LEAST_MACH = 3.0, 0.02
+#: In samples: a multiplexer tilts the delays by one at most, and this leaves room for the sensors' own.
+_MULTIPLEXED = 1.5
 #: The share of the sound arrays whose delays may look like that.
 _FALSE_FLOW = 1e-3
 #: In nepers and radians at mid-band, 1.4 dB or 9°: rooms and directivity leave the sources a smaller dispute.
@@ -49,9 +53,10 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     if doubt:
         return doubt
     doubt = (
-        _flow(correction.fit)
+        _tilt(correction)
         or _misplacement(correction.fit)
         or dispute
+        or _another_scale(correction.fit)
         or _unreal_patterns(correction)
         or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
@@ -90,12 +95,15 @@ def _too_small(fit: Fit) -> Finding | None:
     )
 
 
-def _flow(fit: Fit) -> Finding | None:
-    """Return a doubt if several sources ask for delays that are large, and nothing but a tilt."""
-    problem = fit.bands[0].problem
+def _tilt(correction: Correction) -> Finding | None:
+    """Return a doubt if the delays are large and nothing but a tilt, as in a flow or for a source stated wrongly."""
+    fit, problem = correction.fit, correction.fit.bands[0].problem
     sensors = problem.manifold.sensors
     # Velocity channels show a source's direction by themselves, as a second source would.
-    if fit.is_anchored or not fit.is_broadband or sum(scene.count for scene in fit.scenes) + sensors.has_velocity < 2:
+    may_be_flow = not fit.is_anchored and sum(scene.count for scene in fit.scenes) + sensors.has_velocity > 1
+    # Stated sources in several places confirm each other.
+    may_be_elsewhere = correction.is_from_one_place and any(scene.num_known for scene in fit.scenes)
+    if not (fit.is_broadband and (may_be_flow or may_be_elsewhere)):
         return None
     flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
     phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws
@@ -111,6 +119,14 @@ def _flow(fit: Fit) -> Finding | None:
     by_chance = np.sqrt(fdtri(axes, spare, 1 - _FALSE_FLOW) * axes / spare)
     if common.std() < max(_ALL_TILT, by_chance) * rest or mach < _LEAST_MACH:
         return None
+    if may_be_elsewhere:
+        span_in_time = np.ptp(common) / (2 * np.pi * problem.frequencies[-1])
+        text = (
+            f'The delays rise evenly by {1e6 * span_in_time:.0f} µs across the array. Either the strongest signal '
+            f'comes from {np.degrees(2 * np.arcsin(min(mach / 2, 1))):.0f}° or more beside the stated source, or a '
+            'flow is missing from the environment. Check known_sources, or leave them out.'
+        )
+        return Finding('stated_directions', text) if span_in_time > _MULTIPLEXED * sample_time(problem) else None
     return Finding(
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
@@ -130,6 +146,12 @@ def _misplacement(fit: Fit) -> Finding | None:
         'which is too much to refine at these wavelengths. Check the geometry and the channel order, or keep to lower '
         'frequencies.',
     )
+
+
+def _another_scale(fit: Fit) -> Finding | None:
+    """Return a doubt if the speed of sound has moved by more than a temperature, which gains may have paid for."""
+    problem = fit.bands[0].problem
+    return named(problem, scaled(problem, fit.slowness, 1)).doubt if abs(np.log(fit.slowness)) > LEAST_SCALE else None
 
 
 def _disagreement(correction: Correction) -> Finding | None:

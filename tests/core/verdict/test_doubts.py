@@ -5,9 +5,11 @@ import acoular as ac
 import everyday_scenes
 import line_arrays
 import numpy as np
+import pytest
 import scenes
 import setup_faults
 import vector_scenes
+from scipy.spatial.transform import Rotation
 from troubles import quietly
 
 import acoular_selfcal as sc
@@ -111,3 +113,13 @@ def test_correlated_sources_with_more_cross_powers_than_channels_are_too_many_fo
     mixed = waves @ (rng.normal(size=(6, 4, 2)) @ [1, 1j])
     spectra = ac.PowerSpectraImport(csm=(mixed @ mixed.conj().T + np.eye(24))[None], frequencies=np.array([4000.0]))
     assert first_reason(quietly(spectra, scenes.steering_for(mics), num_snapshots=2000)) == 'too_many_sources'
+
+
+@pytest.mark.parametrize(('degrees', 'is_named'), [(0, False), (25, True)])
+def test_a_single_source_that_is_elsewhere_than_stated_does_not_tilt_the_delays(degrees, is_named):
+    drawn = everyday_scenes.draw(1, **PLAIN | {'array': 'uma16', 'sources': 'one'})
+    drawn.takes, towards = [drawn.takes[0][: drawn.rate]], drawn.sources / np.linalg.norm(drawn.sources)
+    stated = Rotation.from_euler('y', degrees, degrees=True).as_matrix() @ towards
+    calibration = quietly(drawn.spectra(256), drawn.steer(), known_sources=stated)
+    assert ('stated_directions' in [one.code for one in calibration.findings]) == is_named
+    assert not everyday_scenes.score(drawn, calibration)['harmed']
