@@ -19,9 +19,9 @@ import troubles
 import acoular_selfcal as sc
 
 
-def best(work, repeats=3):
-    work()
-    return min(timeit.repeat(work, number=1, repeat=repeats))
+def in_turns(works, repeats=4):
+    """Return the least time of each work. They take turns, so that a slow spell of the machine hits all."""
+    return np.min([[timeit.timeit(work, number=1) for work in works] for _ in range(repeats)], axis=0)
 
 
 def calibrating(takes, steer):
@@ -36,9 +36,7 @@ def against_beamforming(label, takes, steer):
             fresh = ac.PowerSpectra(source=one.source, block_size=one.block_size, window='Hanning', overlap='50%')
             _ = ac.BeamformerBase(freq_data=fresh, steer=steer).result[one.indices[0] : one.indices[-1] + 1]
 
-    # They take turns, so that a slow spell of the machine hits both.
-    works = calibrating(takes, steer), beamform
-    ours, theirs = np.min([[timeit.timeit(work, number=1) for work in works] for _ in range(4)], axis=0)
+    ours, theirs = in_turns([calibrating(takes, steer), beamform])
     print(f'{label}: {ours:.2f} s / {theirs:.2f} s = {ours / theirs:.2f}', flush=True)
 
 
@@ -66,7 +64,7 @@ def room():
 
 def room_growth():
     """The same room with 64 and 256 channels. Target: about channels²."""
-    few, many = (best(calibrating(*in_a_room(scenes.spiral(count))), 1) for count in (64, 256))
+    few, many = in_turns([calibrating(*in_a_room(scenes.spiral(count))) for count in (64, 256)], 2)
     print(f'{few:.1f} s and {many:.1f} s: channels to the power of {np.log(many / few) / np.log(4):.2f}')
 
 
@@ -74,13 +72,14 @@ def hopeless():
     """One bin of three waves with random phases, against one of three sources. Target: at most 10 times."""
     rng = np.random.default_rng(FIRST_SEED)
     for count in (12, 16, 24, 32):
-        mics, seconds = scenes.spiral(count, 0.5), []
+        mics, works = scenes.spiral(count, 0.5), []
         distances = np.linalg.norm(mics[..., None] - scenes.three_sources(mics, rng)[:, None], axis=0)
-        for turns in (-4000 / scenes.C * distances, *rng.uniform(size=(3, count, 3))):
+        for turns in (-4000 / scenes.C * distances, *rng.uniform(size=(9, count, 3))):
             waves = np.exp(2j * np.pi * turns) / distances * distances.mean()
             csm = scenes.wishart(waves @ waves.conj().T + 0.1 * np.eye(count), 2000, rng)
             spectra = ac.PowerSpectraImport(csm=csm[None], frequencies=np.array([4000.0]))
-            seconds.append(best(partial(troubles.quietly, spectra, scenes.steering_for(mics), num_snapshots=2000), 1))
+            works.append(partial(troubles.quietly, spectra, scenes.steering_for(mics), num_snapshots=2000))
+        seconds = in_turns(works, 3)
         print(f'{count} channels: {seconds[0]:.2f} s; hopeless {np.round(np.divide(seconds[1:], seconds[0]), 1)} times')
 
 
@@ -123,9 +122,8 @@ def hera():
         'logcal': lambda: gains_of(redcal.RedundantCalibrator(groups).logcal(data)),
         'redundantly_calibrate': lambda: gains_of(redcal.redundantly_calibrate(data, groups)),
     }
-    seconds = {}
+    seconds = dict(zip(solvers, in_turns(solvers.values()), strict=True))
     for name, solve in solvers.items():
-        seconds[name] = best(solve, 2)
         slower, quotient = seconds[name] / seconds['acoular_selfcal'], solve() / gains
         phase = np.unwrap(np.angle(quotient), axis=1)
         tilt = np.polynomial.polynomial.polyval(slots, np.polynomial.polynomial.polyfit(slots, phase.T, 1))
