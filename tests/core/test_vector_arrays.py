@@ -295,7 +295,7 @@ def test_curves_shrink_by_wieners_factor():
     rng = np.random.default_rng(0)
     flaws = np.tile([0.0001, 0.01, 1.0], 200)
     curves = rng.normal(size=(400, 600)) * np.sqrt(0.01 + flaws)
-    kept, _ = beyond_patterns(curves, flaws)
+    kept, _ = beyond_patterns(curves, flaws, np.arange(len(flaws)) % 2)
     assert (kept / curves)[0, :3] == pytest.approx(0.01 / (0.01 + flaws[:3]), rel=0.1)
 
 
@@ -303,7 +303,7 @@ def test_curves_shrink_by_wieners_factor():
 def test_a_large_curve_is_a_resonance_unless_the_channel_lies_across_the_sound(channel, kept):
     flaws, curves = np.tile([0.001, 0.2], 20), np.zeros((50, 40))
     curves[20:25, channel] = 6
-    assert beyond_patterns(curves, flaws)[0][22, channel] == pytest.approx(kept, abs=0.1)
+    assert beyond_patterns(curves, flaws, np.arange(len(flaws)) % 2)[0][22, channel] == pytest.approx(kept, abs=0.1)
 
 
 def drawn_at_random(seed, **expected):
@@ -358,3 +358,22 @@ def test_a_misplaced_microphone_takes_the_late_velocity_channels_of_its_sensor_a
 
 def test_a_speed_of_sound_that_the_levels_along_a_line_have_paid_for_is_not_applied():
     assert codes(spoilt_everyday(320025, sample_faults.gain_step)[1], 'reason') == ['wrong_scale']
+
+
+def test_ripple_that_many_channels_along_one_axis_have_is_no_resonance():
+    kinds, curves = np.arange(32) % 4, np.zeros((50, 32))
+    curves[:, kinds == 3] = np.random.default_rng(0).normal(0, 0.05, (50, 8))
+    flaws = np.where(kinds == 3, 1e-4, 2e-5)
+    curves[20:25, 4] = 0.5
+    kept = beyond_patterns(curves, flaws, kinds)[0]
+    assert kept[22, 4] == pytest.approx(0.5, rel=0.01)
+    assert kept[:, kinds == 3].std() < 0.02
+
+
+def test_a_channel_without_flaws_or_a_curve_spoils_no_other():
+    kept, variance = beyond_patterns(np.zeros((5, 4)), np.array([0, 1e-3, 1e-3, 1e-3]), np.arange(4))
+    assert (kept == 0).all() and np.isfinite(variance).all()
+
+
+def test_echoes_that_pass_for_faint_sources_do_not_vouch_for_the_vertical_channels():
+    assert not drawn_at_random(360030, array='ring8', sources='six takes', sensors='matched')['harmed']

@@ -136,7 +136,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         basis = (shapes.real + shapes.imag)[:, part]
         curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
         own = own * (inflation / roughness * smooth / distrust)[:, None]
-        curve, of_patterns = beyond_patterns(curve, flaws)
+        curve, of_patterns = beyond_patterns(curve, flaws, problem.manifold.sensors.kinds)
         trend = Trend(curve, problem.manifold.sensors)
         logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
         variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(
@@ -184,7 +184,8 @@ def _pooled_step(
     pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
     level, phase = (one.basis @ one.lines for one in pooled)
     lines = fitted_lines(np.where(flaws > 0, fit.logs, level + 1j * phase), fit.ramp)
-    level, phase = (beyond_patterns(one.curves, flaws)[0] for one in pooled)
+    kinds = fit.bands[0].problem.manifold.sensors.kinds
+    level, phase = (beyond_patterns(one.curves, flaws, kinds)[0] for one in pooled)
     moved = replace(fit, logs=shapes @ lines + level + 1j * phase, fields=readings.fields, unsettled=1)
     fields, misfit = _settled_fields(moved)
     return pooled, lines, replace(moved, fields=fields), misfit

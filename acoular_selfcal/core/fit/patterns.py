@@ -10,7 +10,7 @@ one, a larger gain would pay by making all departures look smaller.
 
 import numpy as np
 
-from ..arrays import Array, power, ratio
+from ..arrays import Array, diagonals, power, ratio
 from ..likelihood.lines import COEFFICIENTS, fitted_lines, line_powers, line_shapes
 from ..model import priors
 from ..model.wavefronts import velocities
@@ -25,10 +25,14 @@ _UNSHARED = 0.2
 #: Departures go with the RMS of a channel's own pattern, which for pressure is √3 times that for velocity. These two
 #: have a mean square of 1 in a sensor. Were they equal, the pressure's excess would pass for errors of the gains.
 _OF_VELOCITY, _OF_PRESSURE = np.sqrt([2 / 3, 2])
-#: A curve that is so many times what the pattern gives is the channel's own, whatever the others have.
+#: A curve that is so many times what the pattern gives, and what the channels of its kind have, is the channel's own.
 _RESONANCE = 3.0
 #: Lines are fitted to this many frequencies, between which only the near field changes.
 _NODES = 12
+#: In units of the pressure squared: what a channel exactly across the sound hears, and the least power of a curve.
+_NOTHING = 1e-12
+#: A source counts as having at least this share of the strongest one's power in its take.
+_FAINTEST = 1e-2
 
 
 class Patterns:
@@ -50,14 +54,19 @@ class Patterns:
         self.turn_effects = fitted_lines(levers, ramp).swapaxes(0, 1)
         towards = space.bearings(points)[0].mean(axis=2)
         towards /= np.linalg.norm(towards, axis=0)
-        alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.eye(len(towards.T))
+        # What is left of a room is the same beside all sources of a take, and so larger in units of a faint one.
+        strengths = np.concatenate([_strengths(fit, index) for index in takes])
+        alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.diag(1 / strengths)
         #: Turns independent unknowns into the departures at the sources, (S, S).
         self.mixing = np.linalg.cholesky(alike)
         heard = patterns.real.mean(axis=0)
         #: The size (Q) of each channel's departures.
         self.sizes = np.where(space.manifold.sensors.pressure == 0, _OF_VELOCITY, _OF_PRESSURE)
-        #: The variance (Q) that departures of unit variance give a gain fitted to them: ``aᵀ K a / (aᵀ a)²``.
-        self.leverage = self.sizes**2 * ratio(np.vecdot(heard, heard @ alike), np.vecdot(heard, heard) ** 2)
+        weighted = heard * strengths
+        spread, weight = np.vecdot(weighted, weighted @ alike) + _NOTHING, np.vecdot(weighted, heard) + _NOTHING
+        #: The variance (Q) that departures of unit variance give a gain fitted to them with the sources' strengths W:
+        #: ``aᵀ W K W a / (aᵀ W a)²``.
+        self.leverage = self.sizes**2 * spread / weight**2
         #: The channels (Q) that lie across the sound. Whatever they hear, that is no gain.
         self.is_across = self.leverage >= 1 / priors.AUDIBLE
 
@@ -92,7 +101,7 @@ def curve_flaws(fit: Fit, spreads: Array | None) -> Array:
     return sensors.in_vector_sensor * priors.CURVED_SHARE * departures * Patterns(fit, takes).leverage
 
 
-def beyond_patterns(curves: Array, flaws: Array) -> tuple[Array, Array]:
+def beyond_patterns(curves: Array, flaws: Array, kinds: Array) -> tuple[Array, Array]:
     """Return the sensors' part of (F, Q) curves to which the patterns add the variance `flaws` (Q), and its variance.
 
     This is Wiener's filter. The sensors' power is what the channels have beyond their flaws, the clearest first.
@@ -100,12 +109,23 @@ def beyond_patterns(curves: Array, flaws: Array) -> tuple[Array, Array]:
     if not flaws.any():
         return curves, flaws
     powers = (curves**2).mean(axis=0)
-    weights = 1 / (flaws + np.median(powers)) ** 2
-    resonances = (powers - _RESONANCE**2 * flaws) * (flaws < NORMAL_UP_TO**2)
-    sensors = np.maximum(np.average(powers - flaws, weights=weights).clip(0), resonances)
+    weights = 1 / (flaws + np.median(powers) + _NOTHING) ** 2
+    # Echoes from the floor and the ceiling reach the channels along one axis, and ripple many of them.
+    of_kind = np.array([np.median(powers[kinds == kind]) for kind in kinds]) * (np.bincount(kinds)[kinds] > 2)
+    resonances = (powers - _RESONANCE**2 * np.maximum(flaws, of_kind)) * (flaws < NORMAL_UP_TO**2)
+    # Those that stand out say nothing of the others.
+    ordinary = np.minimum(powers, flaws + _RESONANCE**2 * np.median(powers))
+    sensors = np.maximum(np.average(ordinary - flaws, weights=weights).clip(0), resonances)
     # A curve that is smaller than the least flaws may be there unseen.
     possible = sensors + flaws[flaws > 0].min()
     return curves * np.where(flaws > 0, ratio(sensors, sensors + flaws), 1), possible * flaws / (possible + flaws)
+
+
+def _strengths(fit: Fit, index: int) -> Array:
+    """Return the power (N) of each source of a take over that of the strongest."""
+    powers = diagonals(fit.fields[index].powers)
+    shares = ratio(powers, powers.sum(axis=1, keepdims=True)).mean(axis=0)
+    return np.maximum(ratio(shares, shares.max()), _FAINTEST)
 
 
 def _departures(fit: Fit, index: int) -> Array:
