@@ -84,6 +84,17 @@ def exact_errors(draws=10, seed=0):
         yield f'{estimator.__name__}, {describe(line, azimuths)}', np.max(errors, axis=0)
 
 
+def wrong_tilts(draws=60, seed=0):
+    """Yield the phase error, and the references' coherence, where eight random sources mislead `CoarraySDP` by 1°."""
+    rng, line = np.random.default_rng(seed), Line(SPARSE)
+    for _ in range(draws):
+        gains = random_gains(rng, line.channels, line.references)
+        csm = line.csm(np.add(EIGHT, rng.integers(-4, 5, len(EIGHT))), gains)
+        error = largest_errors(line.calibration(sc.CoarraySDP(), csm).gains[0], gains)[1]
+        if error > 1:
+            yield error, abs(csm[0, 1] ** 2 / csm[0, 0] / csm[1, 1])
+
+
 def sampled_errors(trials=20, seed=0):
     """Yield lines with each estimator's RMS gain error over all trials, on sampled covariances at 10 dB SNR."""
     literal = {'tighten': False, 'constraint': 'reference'}
@@ -144,6 +155,8 @@ if __name__ == '__main__':
     ac.config.global_caching = 'none'
     for scene, (db, deg, direction) in exact_errors(arguments.draws, arguments.seed) if arguments.draws else ():
         print(f'{scene}: {db:.3f} dB, {deg:.3f}°, directions {direction:.3f}°', flush=True)
+    for error, coherence in wrong_tilts(6 * arguments.draws, arguments.seed):
+        print(f'Eight random sources: {error:.0f}° off; squared coherence of the references {coherence:.5f}')
     for text in sampled_errors(arguments.trials, arguments.seed) if arguments.trials else ():
         print(text, flush=True)
     for name, row in speed_ratios(arguments.bins, arguments.seed).items() if arguments.bins else ():

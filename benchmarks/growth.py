@@ -103,5 +103,13 @@ def length():
         recorded(f'{seconds} s', samples, mics, gains)
 
 
+def identifiability():
+    """`check_identifiability` for three sources."""
+    for count in (256, 512):
+        steer, start = scenes.steering_for(scenes.spiral(count)), time.perf_counter()
+        sc.check_identifiability(steer, 3)
+        print(f'{count} channels: {time.perf_counter() - start:.1f} s')
+
+
 if __name__ == '__main__':
-    run_sections(channels, bins_and_grid, largest, length)
+    run_sections(channels, bins_and_grid, largest, length, identifiability)

@@ -1,7 +1,9 @@
 """Microphones on a hard sphere of 42 mm radius, simulated by spharpy: default settings, from 400 to 5000 Hz."""
 
 import time
+import warnings
 
+import acoular as ac
 from common import FIRST_SEED, run_sections
 
 import everyday_scenes
@@ -10,6 +12,7 @@ import scenes
 import sphere_scenes
 import troubles
 
+import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 
 
@@ -46,6 +49,21 @@ def accuracy():
         )
 
 
+def beamformers():
+    """The level that Acoular's beamformers read for a plane wave of 0 dB at 4 kHz."""
+    warnings.simplefilter('ignore', sc.SelfCalWarning)
+    grid = sc.DirectionGrid(azimuth=np.arange(0, 360, 10.0), elevation=20.0)
+    for name in ('em32', 'ring8'):
+        mics = sphere_scenes.array_of(name)
+        heard = sphere_scenes.oracle(mics, [4000.0], grid.pos[:, 7])[0]
+        csm = np.outer(heard, heard.conj()) + 1e-3 * np.eye(len(heard))
+        spectra = ac.PowerSpectraImport(csm=np.array([csm, csm]), frequencies=np.array([3000.0, 4000.0]))
+        steer = sc.RigidSphereSteeringVector(grid=grid, mics=ac.MicGeom(pos_total=mics))
+        for kind in (ac.BeamformerBase, ac.BeamformerCapon, ac.BeamformerOrth):
+            level = 10 * np.log10(kind(freq_data=spectra, steer=steer).result[1].max())
+            print(f'{name}, {kind.__name__}: {level:+.2f} dB')
+
+
 def speed():
     """The responses of 32 microphones to a grid of directions, in 12 bins up to 8 kHz."""
     measurement, frequencies = sphere_scenes.draw(FIRST_SEED, takes=1, seconds=0.1), np.linspace(500, 8000, 12)
@@ -59,4 +77,4 @@ def speed():
 
 
 if __name__ == '__main__':
-    run_sections(accuracy, speed)
+    run_sections(accuracy, beamformers, speed)

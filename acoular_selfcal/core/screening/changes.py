@@ -18,7 +18,7 @@ WHOLE = 0.25
 #: In dB: the least step of a gain that is told from a change of the sound.
 _LEAST_STEP = 0.7
 #: The fewest excerpts that show a level, a step, and how much levels scatter.
-_FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
+FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
 #: The share of the excerpts that may contradict a slip.
 STRAYS = 0.05
 #: No sound field changes a few levels by so many standard deviations of what it does to the others.
@@ -58,7 +58,7 @@ def find_slips(recording: Recording, arrivals: Arrivals, usable: Array) -> list[
     rows = np.arange(len(lags))
     for own, valid in _views(arrivals, heard, usable):
         # Of several slips, the first is found in the first part of the take.
-        for horizon in range(len(rows), _FOR_A_STEP, -_FOR_A_LEVEL) if valid.any() else ():
+        for horizon in range(len(rows), _FOR_A_STEP, -FOR_A_LEVEL) if valid.any() else ():
             early = valid & (rows < horizon)[:, None]
             step = _find_step(own, early, np.arange(recording.count), 1 - WHOLE)
             if step and _is_slip(recording, arrivals, step, own, valid, early):
@@ -103,11 +103,11 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     ):
         return []
     # A gain is the same at all frequencies, unlike wind.
-    tilts = _steps(gains[1] - gains[0], valid, step.inside)[0]
+    tilts = median_steps(gains[1] - gains[0], valid, step.inside)[0]
     if abs(np.median(tilts[step.channels]) - np.median(tilts[step.measured[step.groups[0]]])) > abs(step.size) / 2:
         return []
     # Another source changes the arrival times too. Within one vector sensor there are none to show that.
-    lags, errors, _ = _steps(arrivals.changes.lags, valid, step.inside)[:, step.measured]
+    lags, errors, _ = median_steps(arrivals.changes.lags, valid, step.inside)[:, step.measured]
     is_velocity = recording.levels.is_velocity[step.channels].any()
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
@@ -119,7 +119,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         return []
     # Noise raises a channel's level too, but lowers its coherence by as much.
     heights = DB_PER_NEPER * np.log(arrivals.each.heights + 1e-9)
-    shared = _steps(heights, valid, step.inside)[0]
+    shared = median_steps(heights, valid, step.inside)[0]
     others = np.setdiff1d(step.measured, [*step.channels, arrivals.reference])
     if len(others) and (np.median(shared[step.channels]) - np.median(shared[others])) / step.size < -0.5:
         return []
@@ -151,7 +151,7 @@ def _may_be_a_turn(recording: Recording, arrivals: Arrivals, step: _Step, rows: 
 def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> list[Spoilt]:
     """Return the frames in which a channel shares no sound with the others, although it does at other times."""
     peaks, others = arrivals.each, np.arange(recording.count) != arrivals.reference
-    best = np.sort(peaks.clarity * usable, axis=0)[-_FOR_A_LEVEL]
+    best = np.sort(peaks.clarity * usable, axis=0)[-FOR_A_LEVEL]
     sound = np.quantile(ratio(peaks.clarity, best)[:, others], _SOUND, axis=1, method='higher')
     due = (sound[:, None] * best > 2 * CLEAR) & usable & usable[:, [arrivals.reference]]
     lost = due & ~peaks.clear & ~arrivals.changes.clear
@@ -162,7 +162,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     is_velocity = recording.levels.is_velocity
     is_alone = (lost[:, is_velocity].sum(axis=1) == 1) & (same | lost | ~due).all(axis=1) & (recording.travel > 0)
     lost &= ~is_velocity | is_alone[:, None]
-    channels = np.flatnonzero(lost.sum(axis=0) >= _FOR_A_LEVEL)
+    channels = np.flatnonzero(lost.sum(axis=0) >= FOR_A_LEVEL)
     if not len(channels):
         return []
     # Fainter channels of the same recorder show their loss only in all those excerpts together.
@@ -171,7 +171,7 @@ def find_lost_sound(recording: Recording, arrivals: Arrivals, usable: Array) -> 
         during, otherwise = (peaks_of(arrivals.coherence[some].mean(axis=0)).clarity for some in (rows, ~rows))
         lost[np.ix_(rows, (during < CLEAR) & (otherwise > 2 * CLEAR) & ~is_velocity)] = True
     found, cause = [], 'a dropout in which no sound is shared with the other channels'
-    for channel in np.flatnonzero(lost.sum(axis=0) >= _FOR_A_LEVEL):
+    for channel in np.flatnonzero(lost.sum(axis=0) >= FOR_A_LEVEL):
         frames = spoilt_frames(recording, arrivals, lost[:, channel], lost[:, channel] | peaks.clear[:, channel])
         found.append(Spoilt('dropout', int(recording.numbers[channel]), frames, cause, DROPOUT_REMEDY))
     # A slip that is longer than a block leaves no coherence either, but a peak further out.
@@ -198,7 +198,7 @@ def _of_one_source(lags: Array, valid: Array) -> Array:
     first, last = alike.argmax(axis=1), len(alike) - alike[:, ::-1].argmax(axis=1)
     support = np.minimum.outer(*[alike.sum(axis=1)] * 2) * is_step * (last[:, None] <= first)
     before, after = np.unravel_index(support.argmax(), support.shape)
-    return (alike[before] | alike[after]) & (support.max() >= _FOR_A_LEVEL)
+    return (alike[before] | alike[after]) & (support.max() >= FOR_A_LEVEL)
 
 
 def slip(channel: int, frames: Array, size: float) -> Spoilt:
@@ -227,7 +227,7 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, lags: Array,
         across |= np.abs(arrivals.each.lags[:, moved]).min(axis=1) > recording.travel + 2 * ORDINARY_DELAY
     if not all(side.any() and across[side].mean() < 0.5 for side in sides):
         return False
-    if min(side.sum() for side in sides) < 2 * _FOR_A_LEVEL:
+    if min(side.sum() for side in sides) < 2 * FOR_A_LEVEL:
         # So few excerpts may have picked the peak of another source. Then the old peak is still there.
         one, other = (arrivals.coherence[np.ix_(side, moved)].mean(axis=0) for side in sides)
         product = other * one.conj()
@@ -244,14 +244,14 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
     ends = np.take_along_axis(ordered, np.clip([0 * counts[-1] + 1, counts[-1] - 2], 0, len(values) - 1), axis=0)
     tamed = np.where(valid & (counts[-1] > 3), np.clip(values, *np.nan_to_num(ends, posinf=0)), 0)
     sums = np.cumsum(np.vstack([0 * tamed[0], tamed]), axis=0)
-    first, last = np.triu_indices(len(values) + 1, _FOR_A_LEVEL)
+    first, last = np.triu_indices(len(values) + 1, FOR_A_LEVEL)
     number, total = counts[last] - counts[first], sums[last] - sums[first]
     contrast = ratio((total - number * ratio(sums[-1], counts[-1])) ** 2, number * (counts[-1] - number))
     best = np.argmax(contrast[:, channels].sum(axis=1))
     inside = (np.arange(len(values)) >= first[best]) & (np.arange(len(values)) < last[best])
     if inside[np.argmax(valid[:, channels].mean(axis=1) > 0.5)]:
         inside = ~inside
-    steps, errors, scatter = _steps(values, valid, inside)
+    steps, errors, scatter = median_steps(values, valid, inside)
     measured = channels[np.isfinite(steps[channels])]
     if len(measured) < max(3, MOST * len(channels)):
         return None
@@ -266,14 +266,14 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
     return _Step(inside, odd, size, measured, steps[measured], groups)
 
 
-def _steps(values: Array, valid: Array, inside: Array) -> Array:
+def median_steps(values: Array, valid: Array, inside: Array) -> Array:
     """Return the median inside less that outside, its error, and the scatter, (3, Q). NaN without enough excerpts."""
     sides = [valid & rows[:, None] for rows in (inside, ~inside)]
     counts = np.array([side.sum(axis=0) for side in sides])
     one, other = (column_medians(values, side) for side in sides)
     scatter = _OF_DEVIATION * column_medians(np.abs(values - np.where(inside[:, None], one, other)), valid)
     error = scatter * np.sqrt(ratio(_OF_A_MEDIAN, counts).sum(axis=0))
-    return np.where(counts.min(axis=0) >= _FOR_A_LEVEL, [one - other, error, scatter], np.nan)
+    return np.where(counts.min(axis=0) >= FOR_A_LEVEL, [one - other, error, scatter], np.nan)
 
 
 def column_medians(values: Array, valid: Array) -> Array:

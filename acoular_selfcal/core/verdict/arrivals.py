@@ -42,6 +42,8 @@ class Arrivals:
     known: Array
     #: By how many nepers each channel hears each source louder at the top of the band than at its foot, (S, Q).
     brightness: Array | None = None
+    #: Whether they are those of a fit's sources, and not measured.
+    is_fitted: bool = False
 
 
 def has_delays(problem: Problem) -> bool:
@@ -92,7 +94,8 @@ def fitted_arrivals(fit: Fit) -> Arrivals | None:
     times, kept = space.straight_times(points).T, fit.are_distinct(points)
     if space.displacements is not None:
         times -= np.einsum('cnq,cq->nq', space.bearings(points)[0], space.displacements) / space.manifold.speed_of_sound
-    return Arrivals(times[kept] + fit.delays, np.where(is_known, space.located(points)[0], np.nan)[:, kept])
+    known = np.where(is_known, space.located(points)[0], np.nan)
+    return Arrivals(times[kept] + fit.delays, known[:, kept], is_fitted=True)
 
 
 def has_witnesses(fit: Fit) -> bool:

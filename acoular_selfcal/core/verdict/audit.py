@@ -19,13 +19,13 @@ from ..model.priors import AUDIBLE
 #: The bins in which rows are compared.
 _FEWEST_BINS, _MOST_BINS = 4, 24
 #: With fewer channels, or fewer bins, one that stands out may only sit where the sources cancel.
-_FEWEST = 6
+FEWEST = 6
 #: Where the typical channel of a few bins misses by more than this share, some pair suits a swap by chance.
 _LOOSE = 0.1
 #: The least share of a row that counts as a difference: what a phase error of 8° leaves.
 _LEAST_SHARE = 0.02
 #: A channel stands out at so many times what is typical, and is lost at twice that.
-_STANDS_OUT = 4
+STANDS_OUT = 4
 #: The least that stands out as a level, a phase, and a delay's phase at the top of the band: 2 dB, 20° and 90°.
 _UNUSUAL = (0.23, 0.35, np.pi / 2)
 #: The least mismatch of a lost channel; and the same for one whose correction stands out.
@@ -53,19 +53,25 @@ def misplaced_channels(fit: Fit) -> dict[int, Finding]:
 def _unusual_delays(fit: Fit) -> Array:
     """Return by how many samples each channel is late (Q), or 0 where that does not stand out."""
     late = samples_late(fit)
-    return late * (np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), 0.5))
+    return late * stand_out(late, 0.5)
+
+
+def stand_out(values: Array, least: float) -> Array:
+    """Mark the (Q) values that are no chance among the others, and further than `least` from their median."""
+    offsets = values - np.median(values)
+    return np.abs(offsets) > max(STANDS_OUT * np.sqrt(robust_variance(offsets)), least)
 
 
 def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
     """Name the channels whose row of cross-spectra does not suit their place, while most others' do."""
     everyone = np.arange(fit.logs.shape[1])
-    if len(everyone) < _FEWEST:
+    if len(everyone) < FEWEST:
         return {}
     problem, late = fit.bands[0].problem, _unusual_delays(fit)
     delayed = late != 0
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
-    strange = mismatch > max(_LEAST_SHARE, _STANDS_OUT * typical)
+    strange = mismatch > max(_LEAST_SHARE, STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
     expected, explained = _audibility(fit)
     named = _unconfirmed_channels(fit, expected > AUDIBLE, mismatch) | _deaf_channels(expected, explained)
@@ -75,13 +81,13 @@ def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
     mismatch, match = _compare(fit, everyone, everyone, trusted)
     typical, sensors = float(np.median(mismatch[trusted])), problem.manifold.sensors
     # A converter's delay leaves no mismatch, so one that does is a wrong place.
-    is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * typical))
+    is_moved = delayed & (sensors.pressure != 0) & (mismatch > max(_LOST_IF_UNUSUAL, STANDS_OUT * typical))
     # So it is for a vector sensor with more strange channels than a swap makes.
     is_moved |= np.bincount(sensors.sites, strange)[sensors.sites] > 2
-    lost = is_moved | (mismatch > max(_LOST, 2 * _STANDS_OUT * typical))
+    lost = is_moved | (mismatch > max(_LOST, 2 * STANDS_OUT * typical))
     reason = 'its signal does not suit its place in the array: check its position, its cable and what is in front of it'
     named |= {
-        int(channel): Finding('misplaced_channel', reason) for channel in everyone[lost] if len(fit.logs) >= _FEWEST
+        int(channel): Finding('misplaced_channel', reason) for channel in everyone[lost] if len(fit.logs) >= FEWEST
     }
     remedy = 'exchange their cables, or their places in the geometry'
     for pair in _swapped_pairs(fit, suspects, late, mismatch, match):
@@ -124,13 +130,13 @@ def _unconfirmed_channels(fit: Fit, is_audible: Array, mismatch: Array) -> dict[
         if (own & is_audible).sum() > 2:
             lines = fit.lines - np.median(fit.lines[:, own & is_audible], axis=1, keepdims=True)
             lines[1] = wrap(lines[1])
-            limits = np.maximum(_STANDS_OUT * np.sqrt(robust_variance(lines[:, own & is_audible])), _UNUSUAL)
+            limits = np.maximum(STANDS_OUT * np.sqrt(robust_variance(lines[:, own & is_audible])), _UNUSUAL)
             offsets[:, own] = lines[:, own] / limits[:, None]
     is_unusual = is_audible & (np.abs(offsets) > 1).any(axis=0)
     # A sensor's noise arises before its gain or after it, so only an excess in both is sound that does not fit.
     noise = np.array([[one.field.noise, one.field.noise / power(np.exp(fit.logs))] for one in fit.assessments])
     excess = np.median(noise / np.median(noise, axis=3, keepdims=True), axis=2).min(axis=1).max(axis=0)
-    is_worse = (excess > _STANDS_OUT) | (mismatch > max(_LOST_IF_UNUSUAL, _STANDS_OUT * np.median(mismatch)))
+    is_worse = (excess > STANDS_OUT) | (mismatch > max(_LOST_IF_UNUSUAL, STANDS_OUT * np.median(mismatch)))
     swapped = _may_be_swapped(is_unusual, offsets[0])
     if sensors.has_velocity and (swapped & ~is_worse).sum() > 1 and has_one_source(fit):
         text = (

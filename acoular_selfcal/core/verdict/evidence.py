@@ -65,8 +65,9 @@ class Setups:
 class Evidence:
     """How well each set-up does."""
 
-    #: The negative logarithm of the arrivals' probability, (H).
+    #: The negative logarithm of the arrivals' probability, and the part of it that is due to unusual sources, (H).
     cost: Array
+    of_sources: Array
     #: What the sources leave of the arrivals in seconds, (H, S, Q), and the directions (H, S, 3) to them.
     residuals: Array
     directions: Array
@@ -109,7 +110,8 @@ def weigh(problem: Problem, arrivals: Arrivals, setups: Setups) -> Evidence:
     dropped = (setups.used.shape[1] - 1 - unknowns - freedom).clip(0)
     cost += dropped * (takes * np.log(2 * off) + np.log(np.log(reach)))
     spare = np.maximum(freedom, 1)
-    return Evidence(cost, residuals, directions, np.sqrt(shared / spare), np.sqrt(disputed / spare / max(count - 1, 1)))
+    sizes = np.sqrt(shared / spare), np.sqrt(disputed / spare / max(count - 1, 1))
+    return Evidence(cost, prior_cost, residuals, directions, *sizes)
 
 
 def _spread_prior(width: float) -> Array:

@@ -28,7 +28,7 @@ def hidden_delays(fit: Fit) -> Rival | None:
     if fit.is_anchored or not problem.sample_freq:
         return None
     halves = [rivals.late_group(problem, rivals.second_half(problem), 1, late, is_whole=True) for late in (1, -1)]
-    patterns = [one for one in (*rivals.multiplexers(problem), *halves) if is_a_tilt(problem, one)]
+    patterns = [one for one in (*rivals.multiplexers(problem), *halves) if is_a_tilt(problem, one.delays)]
     if not patterns or not (arrivals := fitted_arrivals(fit)):
         return None
     stated, *costs = weighed(problem, arrivals, [STATED, *patterns]).cost

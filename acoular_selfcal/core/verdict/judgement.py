@@ -6,7 +6,7 @@ import numpy as np
 
 from ..findings import Finding
 from ..fit.correction import Correction
-from ..fit.misfit import misfit_of
+from ..fit.misfit import Misfit, misfit_of
 from ..fit.notes import notes_on
 from ..fit.result import estimate_of
 from ..fit.state import Fit
@@ -16,7 +16,7 @@ from .body import fitted_body
 from .gain_doubts import has_repairs, on_the_gains
 from .hidden import allowing_for_hidden_delays
 from .ruling import Ruling
-from .scene_doubts import before_the_gains, may_be_noise
+from .scene_doubts import before_the_gains, may_be_noise, poor_fit
 
 _NO_SOURCE = Finding('no_source', 'No source was found. Check the geometry and the grid, or record a louder source.')
 
@@ -45,7 +45,9 @@ def judged(problem: Problem, ruling: Ruling, searched: Fit, settled: Fit, correc
     notes = tuple({one.code: one for one in (*notes_on(correction), *fitted_body(correction), *ruled)}.values())
     # Converters' delays that have beaten their rivals are worth repairing, however uncertain the rest is.
     unsure = None if has_repairs(notes) else too_uncertain(logs, np.sqrt(correction.variance))
-    doubt = on_the_gains(settled, correction, notes) or unsure
+    # Gains that are free in a few bins can make a scene fit that the pooled ones do not.
+    poor = poor_fit(correction.fit, Misfit(*estimate.misfits)) if estimate.misfits else None
+    doubt = on_the_gains(settled, correction, notes) or unsure or poor
     if doubt:
         return withheld(problem, estimate, doubt)
     return allowing_for_hidden_delays(replace(estimate, notes=notes), searched)

@@ -92,7 +92,7 @@ def _by_times(problem: Problem, arrivals: Arrivals) -> Ruling:
     if best.rival is STATED:
         return Ruling()
     is_alone = len(arrivals.times) == 1 and np.isnan(arrivals.known).all()
-    if best.rival.is_repairable and is_alone and is_a_tilt(problem, best.rival):
+    if best.rival.is_repairable and is_alone and is_a_tilt(problem, best.rival.delays):
         return Ruling(doubt=undecided([best.rival, _ANOTHER], 1))
     if best.rival.is_repairable:
         return Ruling(best.rival.delays, notes=(repaired(best.rival, len(arrivals.times)),))
@@ -195,9 +195,25 @@ def rank(problem: Problem, arrivals: Arrivals, strictly: bool = True) -> list[Ra
             is_enough &= too_slow > rivals.LEAST_SCALE or max(2 * left[index], unit) < left[0]
         if strictly and not is_enough and rival is not STATED:
             costs[index] = np.inf
+    if arrivals.is_fitted and np.isnan(arrivals.known).all():
+        costs = _blind_to_tilts(problem, proposals, costs, evidence)
     chances = np.exp(costs.min() - costs)
     chances /= chances.sum()
     return [Ranked(proposals[i], chances[i], ordinary[i], left[i]) for i in np.argsort(costs) if np.isfinite(costs[i])]
+
+
+def _blind_to_tilts(problem: Problem, proposals: list[Rival], costs: Array, evidence: Evidence) -> Array:
+    """Return the costs with all converter delays that differ from the best by a tilt fitting as well as that does.
+
+    A fit turns its sources to suit the smallest delays, and its arrivals then favour those. On a grid of 4 by 4, a late
+    half is a tilt away from delays in every second channel. Only their odds, and sources that cannot be, tell which.
+    """
+    best, of_fit = int(np.argmin(costs)), evidence.cost - evidence.of_sources
+    if proposals[best].code != 'converter_delays':
+        return costs
+    delays = np.asarray(proposals[best].delays)
+    is_turned = [one.code == 'converter_delays' and is_a_tilt(problem, one.delays - delays) for one in proposals]
+    return costs - np.where(is_turned, of_fit - of_fit[best], 0).clip(0)
 
 
 def weighed(problem: Problem, arrivals: Arrivals, proposals: list[Rival]) -> Evidence:
@@ -269,9 +285,9 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
     return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / 3)]
 
 
-def is_a_tilt(problem: Problem, rival: Rival) -> bool:
-    """Whether its delays are those of a turned source, so that only the wave's speed speaks for them."""
-    delays = np.asarray(rival.delays)
+def is_a_tilt(problem: Problem, delays: Array | None) -> bool:
+    """Whether the (Q) delays are those of a turned source, so that only the wave's speed speaks for them."""
+    delays = np.asarray(delays)
     return bool(without_tilt(delays, problem.manifold.sensors).var() < _HIDDEN * delays.var())
 
 

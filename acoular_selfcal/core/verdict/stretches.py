@@ -15,17 +15,16 @@ from ..fit.state import Fit
 from ..model.phasors import phasors
 from ..problem import Problem, Take
 from ..screening.arrivals import CLEAR
-from ..screening.changes import SLIP_REMEDY, STEP_REMEDY, column_medians
+from ..screening.changes import FOR_A_LEVEL, SLIP_REMEDY, STEP_REMEDY, column_medians, median_steps
 from ..screening.welch import block_spectra, count_blocks
+from .audit import FEWEST, STANDS_OUT, stand_out
 
-#: A take is cut into so many stretches, and a step needs so many on each side.
-_STRETCHES, _ON_EACH_SIDE = 16, 2
+#: A take is cut into so many stretches. In a usual one, each holds a syllable.
+_STRETCHES = 16
 #: In seconds: a block, in which neighbours stay coherent. A stretch needs so many blocks to show that.
 _BLOCK, _FEWEST_BLOCKS = 0.032, 8
 #: A stretch holds sound if its squared coherence is so many times that of chance.
 _HEARD = 3
-#: Fewer channels show no spread to stand out of. Chance gives one in 16,000 so many standard deviations.
-_FEWEST_CHANNELS, _STANDS_OUT = 6, 4
 #: The least step of a level in nepers, 1.5 dB, and of a lag in samples. Spread over a take, it leaves a third of that.
 _LEAST_LEVEL, _LEAST_LAG, _LEFT = 0.17, 0.6, 1 / 3
 #: The step between trial lags in samples, and the longest one in seconds: a floor's echo comes later.
@@ -53,6 +52,8 @@ class _Stretches:
 
     def lags(self, channels: Array, interval: float) -> Array:
         """Return the lags (S, M) of M channels behind their partners, in samples. NaN where none is clear."""
+        if not len(channels):
+            return np.zeros((_STRETCHES, 0))
         longest, coherence = round(_LONGEST_LAG / interval), self.coherence[:, channels]
         trials = np.arange(-longest, longest, _LAG_STEP)
         peaks = np.abs((coherence @ phasors(self.frequencies, trials * interval).conj()).real)
@@ -64,12 +65,12 @@ def unsteady_channels(fit: Fit) -> dict[int, Finding]:
     """Return the channels whose level or delay stands out in the fit, and which step during one of the takes."""
     problem, named = fit.bands[0].problem, {}
     sensors = problem.manifold.sensors
-    if not fit.is_broadband or sensors.count < _FEWEST_CHANNELS:
+    if not fit.is_broadband or sensors.count < FEWEST:
         return {}
     # A slip lowers the level too, since the fit follows the larger part of the take and loses the rest.
-    is_odd = _stand_out(fit.lines[0], _LEFT * _LEAST_LEVEL)
+    is_odd = stand_out(fit.lines[0], _LEFT * _LEAST_LEVEL)
     # Only within a vector sensor is a lag the same for all sources.
-    is_odd |= _stand_out(samples_late(fit), _LEFT * _LEAST_LAG) & sensors.in_vector_sensor
+    is_odd |= stand_out(samples_late(fit), _LEFT * _LEAST_LAG) & sensors.in_vector_sensor
     velocity, pressure = sensors.with_microphones
     for index, take in enumerate(problem.takes if is_odd.any() else ()):
         if (stretches := _measured(problem, take)) is None:
@@ -87,12 +88,6 @@ def unsteady_channels(fit: Fit) -> dict[int, Finding]:
     return named
 
 
-def _stand_out(values: Array, least: float) -> Array:
-    """Mark the (Q) values that are no chance among the others."""
-    offsets = values - np.median(values)
-    return np.abs(offsets) > max(_STANDS_OUT * np.sqrt(robust_variance(offsets)), least)
-
-
 def _step(values: Array, chosen: Array, least: float) -> float:
     """Return by how much the `chosen` (Q) columns of (S, Q) values step, if that stands out of the others. Or 0."""
     if not chosen.any():
@@ -100,7 +95,7 @@ def _step(values: Array, chosen: Array, least: float) -> float:
     valid = ~np.isnan(values)
     own = column_medians(values[:, chosen].T, valid[:, chosen].T)
     known = np.flatnonzero(~np.isnan(own))
-    splits = range(_ON_EACH_SIDE, len(known) - _ON_EACH_SIDE + 1)
+    splits = range(FOR_A_LEVEL, len(known) - FOR_A_LEVEL + 1)
     if not splits:
         return 0.0
 
@@ -108,13 +103,12 @@ def _step(values: Array, chosen: Array, least: float) -> float:
         return sum(np.abs(side - np.median(side)).sum() for side in np.split(own[known], [split]))
 
     first = min(splits, key=deviation)
-    is_after = np.arange(len(values))[:, None] >= known[first]
-    others = (column_medians(values, valid & is_after) - column_medians(values, valid & ~is_after))[~chosen]
+    others = median_steps(values, valid, np.arange(len(values)) >= known[first])[0, ~chosen]
     others = others[~np.isnan(others)]
     step = float(np.median(own[known[first:]]) - np.median(own[known[:first]]))
     # Across the sound, a channel's values jump about by themselves.
-    scatters = deviation(first) / len(known), np.sqrt(robust_variance(others)) if len(others) else np.inf
-    return step if abs(step) > np.max([least, _STANDS_OUT * np.max(scatters)]) else 0.0
+    scatter = max(deviation(first) / len(known), float(np.sqrt(robust_variance(others))) if len(others) else np.inf)
+    return step if abs(step) > max(least, STANDS_OUT * scatter) else 0.0
 
 
 def _measured(problem: Problem, take: Take) -> _Stretches | None:

@@ -1,5 +1,7 @@
 """Recordings that no rival explains, and whose correction would be wrong all the same."""
 
+from dataclasses import replace
+
 import acoular as ac
 
 import everyday_scenes
@@ -13,6 +15,8 @@ from scipy.spatial.transform import Rotation
 from troubles import quietly
 
 import acoular_selfcal as sc
+from acoular_selfcal.core import covariance_fit
+from acoular_selfcal.core.fit.correction import correct
 
 PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'matched', 'misplaced': 0, 'grid': 'directions'}
 
@@ -123,3 +127,23 @@ def test_a_single_source_that_is_elsewhere_than_stated_does_not_tilt_the_delays(
     calibration = quietly(drawn.spectra(256), drawn.steer(), known_sources=stated)
     assert ('stated_directions' in [one.code for one in calibration.findings]) == is_named
     assert not everyday_scenes.score(drawn, calibration)['harmed']
+
+
+def test_a_late_half_of_a_grid_is_not_taken_for_a_multiplexer_and_turned_sources():
+    """On the UMA-16 the two differ by exactly a tilt."""
+    drawn = everyday_scenes.draw(350017, array='uma16', sources='three')
+    setup_faults.delay(drawn, np.arange(16) >= 8)
+    calibration = quietly(drawn.spectra(), drawn.steer())
+    assert first_reason(calibration) == 'converter_delays'
+    assert 'channel 8 to channel 15 are 1 sample' in calibration.reasons[0] and 'multiplexer' in calibration.reasons[0]
+
+
+def test_a_fit_that_is_good_only_in_the_bins_of_its_search_is_not_reliable(monkeypatch):
+    def spoilt(*arguments):
+        correction = correct(*arguments)
+        turns = 1j * np.random.default_rng(0).normal(size=correction.fit.logs.shape)
+        return replace(correction, fit=replace(correction.fit, logs=correction.fit.logs + turns))
+
+    monkeypatch.setattr(covariance_fit, 'correct', spoilt)
+    drawn = takes_of('cube', sensors='drifted')
+    assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'poor_fit'
