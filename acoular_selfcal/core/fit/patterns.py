@@ -31,8 +31,8 @@ _RESONANCE = 3.0
 _NODES = 12
 #: In units of the pressure squared: what a channel exactly across the sound hears, and the least power of a curve.
 _NOTHING = 1e-12
-#: A source counts as having at least this share of the strongest one's power in its take.
-_FAINTEST = 1e-2
+#: A source counts as having at least this share of the strongest one's power in its take: that of a floor's echo.
+_FAINTEST = 0.1
 
 
 class Patterns:
@@ -59,6 +59,8 @@ class Patterns:
         alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.diag(1 / strengths)
         #: Turns independent unknowns into the departures at the sources, (S, S).
         self.mixing = np.linalg.cholesky(alike)
+        #: Their RMS over the sources, for unknowns of unit variance.
+        self.rms = float(np.sqrt(diagonals(alike).mean()))
         heard = patterns.real.mean(axis=0)
         #: The size (Q) of each channel's departures.
         self.sizes = np.where(space.manifold.sensors.pressure == 0, _OF_VELOCITY, _OF_PRESSURE)
