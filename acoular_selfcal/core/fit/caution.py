@@ -31,6 +31,8 @@ _FALSE_ALARM = 0.005
 _BEYOND_DOUBT = 10
 #: A plane across the array, with its offset, takes up so many of the delays' degrees of freedom.
 _OF_A_PLANE = 4
+#: In standard errors: curves have so many values that this much is as sure.
+_SURE_CURVE = 5
 
 
 def line_covariance(model: JointModel, posterior: Posterior, widened: bool = False) -> Array:
@@ -65,19 +67,37 @@ def restrained(model: JointModel, posterior: Posterior) -> Posterior:
     """
     ramp = model.evidence.fit.ramp
     sizes = line_powers(model.lines(posterior).var(axis=1), ramp)
-    errors = line_powers(np.einsum('qkk->k', line_covariance(model, posterior)) / model.size, ramp)
+    chance = line_powers(np.einsum('qkk->k', line_covariance(model, posterior)) / model.size, ramp)
     # One source cannot tell any error from a flaw of its own, so there only the geometry and the patterns compete.
     parts = (SENSOR, SENSOR[2:], SENSOR[3:])[2 * (model.coordinates.holds_speed and not model.patterns) :]
     for part in parts if model.evidence.fit.is_broadband else ():
-        if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * errors[part].sum():
+        if sizes.sum() / 2 < sizes[part].sum() < _BEYOND_DOUBT**2 * chance[part].sum():
             scales = posterior.prior.scales * ~np.isin(posterior.prior.components, part)
             logs = posterior.logs + np.isin(
                 np.arange(len(posterior.logs)), [*FLAW[part], *PATTERN[part], Component.POSITION]
             )
             without = most_probable(model.likelihood, replace(posterior.prior, scales=scales), logs)
-            if model.allows(without, posterior):
+            if model.allows(without, posterior) or (len(part) == 1 and _are_within_bars(model, posterior, sizes[-1])):
                 return without
     return posterior
+
+
+def _are_within_bars(model: JointModel, posterior: Posterior, size: float) -> bool:
+    """Whether delays of this mean square, which sources in several places ask for, are less than their error bars."""
+    if model.coordinates.holds_speed:
+        return False
+    variances = np.einsum('qkk->k', errors(model, posterior, posterior)[0]) / model.size
+    return bool(size < line_powers(variances, model.evidence.fit.ramp)[-1])
+
+
+def share_of_curves(curves: Array, variance: Array, line_power: float) -> Array:
+    """Return the share (Q) to apply of (2, F, Q) curves, beside lines with this mean square over channels and bins.
+
+    Sensors that are well matched in their lines are so in their curves. A larger curve is a flaw of the scene, unless
+    it is far beyond its errors, as a resonance is.
+    """
+    powers, chance = (part.sum(axis=0).mean(axis=0) for part in (curves**2, variance))
+    return np.where(powers > _SURE_CURVE**2 * chance, 1, ratio(line_power, powers).clip(0, 1))
 
 
 def on_the_grid(model: JointModel, posterior: Posterior) -> Posterior:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..likelihood.assessment import settle
-from ..likelihood.lines import fitted_lines, line_shapes
+from ..likelihood.lines import fitted_lines, line_powers, line_shapes
 from ..likelihood.variance_components import Posterior
 from ..model.covariance import Field
-from .caution import as_plane_waves, axis_errors, errors, line_covariance, on_the_grid, restrained
+from .caution import as_plane_waves, axis_errors, errors, line_covariance, on_the_grid, restrained, share_of_curves
 from .joint import JointModel
 from .layout import Evidence
 from .paths import measure_paths
@@ -130,23 +130,24 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
             break
 
     covariance, displacement_std, slowness_std = errors(model, posterior, applied)
-    logs, variance = np.empty((2, *values.shape))
+    curves, variance = np.empty((2, *values.shape))
     trend_left = False
-    for index, part in enumerate((slice(0, 2), slice(2, None))):
-        basis = (shapes.real + shapes.imag)[:, part]
+    for index in range(2):
         curve, own = _curves(pooled[index], values[index], precision[index] * overlap, pooling)
         own = own * (inflation / roughness * smooth / distrust)[:, None]
         curve, of_patterns = beyond_patterns(curve, flaws, problem.manifold.sensors.kinds)
         trend = Trend(curve, problem.manifold.sensors)
-        logs[index] = basis @ lines[part] + curve - trend.foreign * trend.values
-        variance[index] = np.einsum('fk,qkl,fl->fq', basis, covariance[:, part, part], basis) + _relative(
-            own + of_patterns, fit
-        )
-        variance[index] += trend.foreign * trend.chance[:, None]
+        curves[index] = curve - trend.foreign * trend.values
+        variance[index] = _relative(own + of_patterns, fit) + trend.foreign * trend.chance[:, None]
         trend_left |= trend.foreign * trend.values.std() > NOTEWORTHY
+    if pooling and fit.is_broadband:
+        share = share_of_curves(curves, variance, line_powers(lines.var(axis=1), fit.ramp).sum())
+        # What is left alone must lie within two standard errors.
+        curves, variance = share * curves, variance + ((1 - share) * curves / 2) ** 2
+    bases = np.array([shapes.real, shapes.imag])
     return Correction(
-        logs,
-        variance,
+        bases @ lines + curves,
+        variance + np.einsum('pfk,qkl,pfl->pfq', bases, covariance, bases, optimize=True),
         fit,
         readings,
         lines,

@@ -8,6 +8,7 @@ import everyday_scenes
 import line_arrays
 import numpy as np
 import pytest
+import sample_faults
 import scenes
 import setup_faults
 import vector_scenes
@@ -147,3 +148,15 @@ def test_a_fit_that_is_good_only_in_the_bins_of_its_search_is_not_reliable(monke
     monkeypatch.setattr(covariance_fit, 'correct', spoilt)
     drawn = takes_of('cube', sensors='drifted')
     assert first_reason(quietly(drawn.spectra(256), drawn.steer())) == 'poor_fit'
+
+
+@pytest.mark.parametrize(
+    ('seed', 'fixed', 'fault'),
+    [(370311, {'array': 'ring4'}, sample_faults.knock), (370040, {}, setup_faults.wrong_scale)],
+)
+def test_well_matched_sensors_get_neither_large_curves_nor_delays_within_their_bars(seed, fixed, fault):
+    drawn, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
+    rng.uniform()
+    fault(drawn, rng)
+    assert drawn.choices['sensors'] == 'matched'
+    assert not everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))['harmed']
