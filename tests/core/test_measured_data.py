@@ -51,3 +51,8 @@ def test_room7_added_errors_go_and_six_takes_beat_one(data):
     singles = [in_room7(data, [take], 30) for take in takes]
     assert all(one.after[1] < one.before[1] / 3 for one in singles)
     assert (np.array(in_room7(data, takes, 30).after) < np.mean([one.after for one in singles], axis=0)).all()
+
+
+def test_room7_with_three_sources_on_one_side_is_not_refused_for_a_speed_that_they_leave_open(data):
+    outcome = in_room7(data, [[120, 240, 300]])
+    assert outcome.calibration.reliable and outcome.after[0] <= 0.5

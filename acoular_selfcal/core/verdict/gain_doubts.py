@@ -149,9 +149,14 @@ def _misplacement(fit: Fit) -> Finding | None:
 
 
 def _another_scale(fit: Fit) -> Finding | None:
-    """Return a doubt if the speed of sound has moved by more than a temperature, which gains may have paid for."""
+    """Return a doubt if the speed of sound has moved by more than a temperature, which velocity levels may pay for.
+
+    Microphones pay nothing for it: their sources only seem to stand at another elevation.
+    """
     problem = fit.bands[0].problem
-    return named(problem, scaled(problem, fit.slowness, 1)).doubt if abs(np.log(fit.slowness)) > LEAST_SCALE else None
+    if not problem.manifold.sensors.has_velocity or abs(np.log(fit.slowness)) < LEAST_SCALE:
+        return None
+    return named(problem, scaled(problem, fit.slowness, 1)).doubt
 
 
 def _disagreement(correction: Correction) -> Finding | None:
