@@ -1,6 +1,6 @@
 """Vector sensors with default settings: one in measured rooms, with flawed patterns and with talkers; turned ones."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 from common import DATA, FIRST_VECTOR_SEED, has_data, run_sections
@@ -12,7 +12,6 @@ import scenes
 import troubles
 import vector_scenes
 from scipy.linalg import block_diag, null_space
-from scipy.signal import resample_poly
 
 import acoular_selfcal as sc
 
@@ -125,10 +124,6 @@ def patterns():
     print(f'All: {errors_of(runs)}; {counts(runs)}; with an inversion {inverted}')
 
 
-def speech(length, rng, rate):
-    return resample_poly(measured.talker(DATA, length * 48000 // rate + 3, rng), rate, 48000)[:length]
-
-
 def talkers():
     """One AmbiX microphone, six talkers in turn in 30 s, at 20 dB SNR. Target: 0.5 dB, 3°."""
     cases = {
@@ -137,7 +132,7 @@ def talkers():
         'Room of 0.5 s at 48 kHz': (3, {'field': 'room 0.5 s', 'rate': 48000}),
     }
     if has_data():
-        cases['Room of 0.5 s, recorded speech'] = 8, {'field': 'room 0.5 s', 'sound': speech}
+        cases['Room of 0.5 s, recorded speech'] = 8, {'field': 'room 0.5 s', 'sound': partial(measured.speech, DATA)}
     for name, (count, fixed) in cases.items():
         fixed = {'sources': 'talkers', 'sound': 'bursts', 'seconds': 30} | fixed
         runs = [outcome(vector_scenes.draw(FIRST_VECTOR_SEED + seed, **fixed)) for seed in range(count)]

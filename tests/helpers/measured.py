@@ -100,6 +100,11 @@ def talker(data, length, rng):
     return np.resize(np.roll(speech, rng.integers(len(speech))), length)
 
 
+def speech(data, length, rng, rate):
+    """Return the same at any rate."""
+    return resample_poly(talker(data, length * 48000 // rate + 3, rng), rate, 48000)[:length]
+
+
 def talkers(data, name, gains=None):
     """Return the spectra of a talker's recording with further gains, and the command line's steering vector."""
     samples, rate = soundfile.read(data / 'talkers' / f'{name}.wav')

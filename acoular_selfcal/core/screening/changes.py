@@ -11,14 +11,15 @@ from .arrivals import CLEAR, MOST, POOLED, Arrivals, peaks_of
 from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
 from .recording import Recording, Spoilt, runs
+from .steps import FOR_A_LEVEL, column_medians, median_steps
 from .transients import DROPOUT_REMEDY
 
 #: A slip is a whole number of samples, to within this.
 WHOLE = 0.25
 #: In dB: the least step of a gain that is told from a change of the sound.
 _LEAST_STEP = 0.7
-#: The fewest excerpts that show a level, a step, and how much levels scatter.
-FOR_A_LEVEL, _FOR_A_STEP, _FOR_A_SCATTER = 2, 6, 12
+#: The fewest excerpts that show a step, and how much levels scatter.
+_FOR_A_STEP, _FOR_A_SCATTER = 6, 12
 #: The share of the excerpts that may contradict a slip.
 STRAYS = 0.05
 #: No sound field changes a few levels by so many standard deviations of what it does to the others.
@@ -31,8 +32,6 @@ _FLAW = 0.02
 _CLEAN = 0.25
 #: The quantile of the channels that tells how much sound an excerpt has, even if many have lost it.
 _SOUND = 0.75
-#: For normal values: the standard deviation over the median deviation, and a median's variance over a mean's.
-_OF_DEVIATION, _OF_A_MEDIAN = 1.5, 1.5
 STEP_REMEDY = 'Switch off automatic gain and range control, and check the connector.'
 SLIP_REMEDY = 'Check the recorder for lost samples, and record all channels with one clock.'
 
@@ -217,6 +216,10 @@ def _is_slip(recording: Recording, arrivals: Arrivals, step: _Step, lags: Array,
     returns = (np.abs(lags - before) < 2 * WHOLE)[after][:, moved][valid[after][:, moved]]
     if abs(step.size - round(step.size)) > WHOLE or max(strays.mean(), returns.mean()) > STRAYS:
         return False
+    # A slip delays the direct sound too. If that stays where it was, only the echoes have changed.
+    direct, errors, _ = median_steps(arrivals.each.lags, arrivals.each.clear & early, after)[:, moved]
+    if (np.abs(direct) + 3 * errors < abs(step.size) / 2).all():
+        return False
     # A velocity channel across a new source's direct sound follows its echo.
     if recording.levels.is_velocity[moved].all() and abs(step.size) > ORDINARY_DELAY:
         return False
@@ -264,22 +267,6 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
     if np.median(scatter[odd]) + np.median(scatter[usual]) > abs(size) * _CLEAN:
         return None
     return _Step(inside, odd, size, measured, steps[measured], groups)
-
-
-def median_steps(values: Array, valid: Array, inside: Array) -> Array:
-    """Return the median inside less that outside, its error, and the scatter, (3, Q). NaN without enough excerpts."""
-    sides = [valid & rows[:, None] for rows in (inside, ~inside)]
-    counts = np.array([side.sum(axis=0) for side in sides])
-    one, other = (column_medians(values, side) for side in sides)
-    scatter = _OF_DEVIATION * column_medians(np.abs(values - np.where(inside[:, None], one, other)), valid)
-    error = scatter * np.sqrt(ratio(_OF_A_MEDIAN, counts).sum(axis=0))
-    return np.where(counts.min(axis=0) >= FOR_A_LEVEL, [one - other, error, scatter], np.nan)
-
-
-def column_medians(values: Array, valid: Array) -> Array:
-    """Return the median of each column's valid values, or NaN."""
-    ordered, counts = np.sort(np.where(valid, values, np.nan), axis=0), valid.sum(axis=0)
-    return np.take_along_axis(ordered, np.array([(counts - 1) // 2, counts // 2]), axis=0).mean(axis=0)
 
 
 def spoilt_frames(recording: Recording, arrivals: Arrivals, inside: Array, known: Array) -> Array:

@@ -5,8 +5,9 @@ import numpy as np
 from ..arrays import Array
 from ..limits import ORDINARY_DELAY
 from .arrivals import Arrivals, peaks_of
-from .changes import STRAYS, WHOLE, column_medians, slip, spoilt_frames
+from .changes import STRAYS, WHOLE, slip, spoilt_frames
 from .recording import Recording, Spoilt
+from .steps import best_split, column_medians
 
 #: The fewest excerpts on either side of a slip, and the fewest sensors among which a channel can stand out.
 _FEWEST_EXCERPTS, _FEWEST_SENSORS = 3, 4
@@ -53,12 +54,9 @@ def _step(lags: Array, unrest: Array) -> tuple[int, int]:
     # A larger one may be an echo's, which one sensor can follow and its neighbours not.
     for size in sizes[sizes <= ORDINARY_DELAY][::-1]:
         rows = np.flatnonzero(unrest < _STEADY * size)
-        values = lags[rows]
-        for split in range(_FEWEST_EXCERPTS, len(rows) - _FEWEST_EXCERPTS + 1):
-            before, after = np.median(values[:split]), np.median(values[split:])
-            strays = np.abs(values - np.where(np.arange(len(rows)) < split, before, after)) > max(
-                WHOLE * size, 2 * WHOLE
-            )
-            if abs(abs(after - before) - size) < WHOLE * size and strays.mean() <= STRAYS:
-                return round(after - before), int(rows[split])
+        split = best_split(lags[rows], _FEWEST_EXCERPTS)
+        if split is None or abs(abs(split.size) - size) >= WHOLE * size:
+            continue
+        if np.mean(split.deviations > WHOLE * max(size, 2)) <= STRAYS:
+            return round(split.size), int(rows[split.first])
     return 0, 0

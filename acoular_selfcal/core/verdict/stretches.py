@@ -15,7 +15,8 @@ from ..fit.state import Fit
 from ..model.phasors import phasors
 from ..problem import Problem, Take
 from ..screening.arrivals import CLEAR
-from ..screening.changes import FOR_A_LEVEL, SLIP_REMEDY, STEP_REMEDY, column_medians, median_steps
+from ..screening.changes import SLIP_REMEDY, STEP_REMEDY
+from ..screening.steps import FOR_A_LEVEL, best_split, column_medians, median_steps
 from ..screening.welch import block_spectra, count_blocks
 from .audit import FEWEST, STANDS_OUT, stand_out
 
@@ -95,20 +96,13 @@ def _step(values: Array, chosen: Array, least: float) -> float:
     valid = ~np.isnan(values)
     own = column_medians(values[:, chosen].T, valid[:, chosen].T)
     known = np.flatnonzero(~np.isnan(own))
-    splits = range(FOR_A_LEVEL, len(known) - FOR_A_LEVEL + 1)
-    if not splits:
+    if (split := best_split(own[known], FOR_A_LEVEL)) is None:
         return 0.0
-
-    def deviation(split: int) -> float:
-        return sum(np.abs(side - np.median(side)).sum() for side in np.split(own[known], [split]))
-
-    first = min(splits, key=deviation)
-    others = median_steps(values, valid, np.arange(len(values)) >= known[first])[0, ~chosen]
+    others = median_steps(values, valid, np.arange(len(values)) >= known[split.first])[0, ~chosen]
     others = others[~np.isnan(others)]
-    step = float(np.median(own[known[first:]]) - np.median(own[known[:first]]))
     # Across the sound, a channel's values jump about by themselves.
-    scatter = max(deviation(first) / len(known), float(np.sqrt(robust_variance(others))) if len(others) else np.inf)
-    return step if abs(step) > max(least, STANDS_OUT * scatter) else 0.0
+    scatter = max(split.deviations.mean(), float(np.sqrt(robust_variance(others))) if len(others) else np.inf)
+    return split.size if abs(split.size) > max(least, STANDS_OUT * scatter) else 0.0
 
 
 def _measured(problem: Problem, take: Take) -> _Stretches | None:

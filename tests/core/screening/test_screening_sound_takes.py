@@ -1,14 +1,16 @@
 """Sound recordings get no finding, however much they look like a fault."""
 
-from functools import cache
+from functools import cache, partial
 
 import measured
 import numpy as np
 import pytest
 import soundfile
+import vector_scenes
 from everyday_scenes import RATE, impulse_responses, ring, sound_of
 from scipy.signal import chirp, fftconvolve
 from screening_scenes import codes, scene
+from troubles import quietly
 
 from acoular_selfcal.core.model.manifold import Sensors
 
@@ -58,6 +60,13 @@ def test_vector_sensors_with_talkers_across_their_axes(places):
         spectrum = np.fft.rfft(sound_of('bursts', RATE, rng))[:, None] * np.exp(turns * (towards @ positions) / 343)
         parts.append(np.fft.irfft(spectrum, axis=0) * (sensors.pressure + towards @ sensors.axes))
     assert not codes([np.vstack(parts) + rng.normal(0, 0.02, (4 * RATE, sensors.count))], sensors)
+
+
+def test_the_echoes_of_another_talker_are_no_slip(data):
+    speech = partial(measured.speech, data)
+    drawn = vector_scenes.draw(390002, sources='talkers', seconds=30, field='room 0.5 s', sound=speech)
+    calibration = quietly(drawn.spectra(), drawn.steer())
+    assert calibration.reliable and not calibration.bad_channels
 
 
 @pytest.mark.parametrize('name', measured.TALKER_MICS)
