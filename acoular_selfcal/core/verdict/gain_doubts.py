@@ -15,7 +15,6 @@ from ..model.priors import WORST_PATTERN
 from .body import body_among
 from .pickup import fitted_pickup
 from .rivals import LEAST_SCALE, scaled
-from .ruling import named
 from .tones import unconfirmed_tones
 
 #: In wavelengths at the middle of the band, RMS: the worst of many paths is then half a wavelength off at its top.
@@ -53,10 +52,11 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
     if doubt:
         return doubt
     doubt = (
-        _tilt(correction)
+        _beside_the_stated_source(correction)
+        or _flow(correction.fit)
         or _misplacement(correction.fit)
         or dispute
-        or _another_scale(correction.fit)
+        or _another_scale(correction)
         or _unreal_patterns(correction)
         or _axes_along_the_array(correction)
         or _unconfirmed_delays(correction)
@@ -95,43 +95,55 @@ def _too_small(fit: Fit) -> Finding | None:
     )
 
 
-def _tilt(correction: Correction) -> Finding | None:
-    """Return a doubt if the delays are large and nothing but a tilt, as in a flow or for a source stated wrongly."""
+def _beside_the_stated_source(correction: Correction) -> Finding | None:
+    """Return a doubt if the delays are a tilt beyond a multiplexer's, unless sources elsewhere confirm them."""
     fit, problem = correction.fit, correction.fit.bands[0].problem
-    sensors = problem.manifold.sensors
+    if not (correction.is_from_one_place and any(scene.num_known for scene in fit.scenes)):
+        return None
+    mach, rise = _pure_tilt(fit)
+    if rise <= _MULTIPLEXED * sample_time(problem):
+        return None
+    return Finding(
+        'stated_directions',
+        f'The delays rise evenly by {1e6 * rise:.0f} µs across the array. Either the strongest signal comes from '
+        f'{np.degrees(2 * np.arcsin(min(mach / 2, 1))):.0f}° or more beside the stated source, or a flow is missing '
+        'from the environment. Check known_sources, or leave them out.',
+    )
+
+
+def _flow(fit: Fit) -> Finding | None:
+    """Return a doubt if free sources in several directions agree on a tilt of the delays."""
     # Velocity channels show a source's direction by themselves, as a second source would.
-    may_be_flow = not fit.is_anchored and sum(scene.count for scene in fit.scenes) + sensors.has_velocity > 1
-    # Stated sources in several places confirm each other.
-    may_be_elsewhere = correction.is_from_one_place and any(scene.num_known for scene in fit.scenes)
-    if not (fit.is_broadband and (may_be_flow or may_be_elsewhere)):
+    directions = sum(scene.count for scene in fit.scenes) + fit.bands[0].problem.manifold.sensors.has_velocity
+    if fit.is_anchored or directions < 2 or not (mach := _pure_tilt(fit)[0]):
         return None
-    flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
-    phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws
-    tilts = phases - phases.mean(axis=0) - without_tilt(phases, sensors)
-    common = tilts.mean(axis=1)
-    rest = np.sqrt(without_tilt(phases.mean(axis=1), sensors).var() + (tilts - common[:, None]).var())
-    wavenumber = 2 * np.pi * problem.frequencies[-1] / problem.manifold.speed_of_sound
-    gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, THIN)[0]
-    mach = np.linalg.norm(gradient) / wavenumber
-    # In a few channels, chance makes ordinary delays mostly a tilt: the ratio of the two parts is Fisher's F.
-    axes = span(sensors.positions, THIN).shape[1]
-    spare = max(sensors.count - 1 - axes, 1)
-    by_chance = np.sqrt(fdtri(axes, spare, 1 - _FALSE_FLOW) * axes / spare)
-    if common.std() < max(_ALL_TILT, by_chance) * rest or mach < _LEAST_MACH:
-        return None
-    if may_be_elsewhere:
-        span_in_time = np.ptp(common) / (2 * np.pi * problem.frequencies[-1])
-        text = (
-            f'The delays rise evenly by {1e6 * span_in_time:.0f} µs across the array. Either the strongest signal '
-            f'comes from {np.degrees(2 * np.arcsin(min(mach / 2, 1))):.0f}° or more beside the stated source, or a '
-            'flow is missing from the environment. Check known_sources, or leave them out.'
-        )
-        return Finding('stated_directions', text) if span_in_time > _MULTIPLEXED * sample_time(problem) else None
     return Finding(
         'flow',
         f'The delays rise evenly across the array, as in a flow of Mach {mach:.2f}. Either that flow is missing from '
         'the environment, or a multiplexer samples the channels in this order. A take in still air would decide.',
     )
+
+
+def _pure_tilt(fit: Fit) -> tuple[float, float]:
+    """If the delays are large and nothing but a tilt, return it as a Mach number, and its rise in seconds. Else 0."""
+    if not fit.is_broadband:
+        return 0.0, 0.0
+    problem = fit.bands[0].problem
+    sensors, top = problem.manifold.sensors, 2 * np.pi * problem.frequencies[-1]
+    flaws = np.concatenate([scene.flaws[3] for scene in fit.scenes if scene.flaws is not None], axis=1)
+    phases = fitted_lines(fit.logs, fit.ramp)[3][:, None] + flaws
+    tilts = phases - phases.mean(axis=0) - without_tilt(phases, sensors)
+    common = tilts.mean(axis=1)
+    rest = np.sqrt(without_tilt(phases.mean(axis=1), sensors).var() + (tilts - common[:, None]).var())
+    gradient = np.linalg.lstsq((sensors.positions - fit.bands[0].space.centre).T, common, THIN)[0]
+    mach = np.linalg.norm(gradient) * problem.manifold.speed_of_sound / top
+    # In a few channels, chance makes ordinary delays mostly a tilt: the ratio of the two parts is Fisher's F.
+    axes = span(sensors.positions, THIN).shape[1]
+    spare = max(sensors.count - 1 - axes, 1)
+    by_chance = np.sqrt(fdtri(axes, spare, 1 - _FALSE_FLOW) * axes / spare)
+    if common.std() < max(_ALL_TILT, by_chance) * rest or mach < _LEAST_MACH:
+        return 0.0, 0.0
+    return float(mach), float(np.ptp(common) / top)
 
 
 def _misplacement(fit: Fit) -> Finding | None:
@@ -148,15 +160,17 @@ def _misplacement(fit: Fit) -> Finding | None:
     )
 
 
-def _another_scale(fit: Fit) -> Finding | None:
-    """Return a doubt if the speed of sound has moved by more than a temperature, which velocity levels may pay for.
-
-    Microphones pay nothing for it: their sources only seem to stand at another elevation.
-    """
-    problem = fit.bands[0].problem
-    if not problem.manifold.sensors.has_velocity or abs(np.log(fit.slowness)) < LEAST_SCALE:
+def _another_scale(correction: Correction) -> Finding | None:
+    """Return a doubt if the speed of sound has moved by more than a temperature and two standard errors."""
+    fit = correction.fit
+    if abs(np.log(fit.slowness)) < LEAST_SCALE + 2 * correction.slowness_std:
         return None
-    return named(problem, scaled(problem, fit.slowness, 1)).doubt
+    rival = scaled(fit.bands[0].problem, fit.slowness, 1)
+    return Finding(
+        rival.code,
+        f'Either {rival.claim}; or the fit makes up in this way for a fault of some channels. A take with the source '
+        f'at a stated place would decide. {rival.remedy}',
+    )
 
 
 def _disagreement(correction: Correction) -> Finding | None:

@@ -119,9 +119,11 @@ def _winner(fit: Fit, refits: dict[Rival, _Refit]) -> Ruling | None:
         return Ruling(fit=again)
     if close := [one for one in others if refits[one].cost < limit and not same_outcome(problem, one, best)]:
         return Ruling(doubt=undecided([best, *close], 2))
-    if not best.is_repairable:
+    fits_well = refits[best].misfit.typical < GOOD_FIT
+    # In a few bins that no set-up explains, one of them wins by chance.
+    if not best.is_repairable and (fits_well or fit.is_broadband):
         return named(problem, best)
-    if refits[best].misfit.typical < GOOD_FIT or _has_found(fit, np.asarray(best.delays)):
+    if best.is_repairable and (fits_well or _has_found(fit, np.asarray(best.delays))):
         return Ruling(best.delays, notes=(repaired(best, 2),))
     return Ruling(doubt=unconfirmed(best))
 

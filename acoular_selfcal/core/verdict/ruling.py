@@ -148,7 +148,7 @@ def undecided(close: list[Rival], sources: int) -> Finding:
 
 
 def unconfirmed(rival: Rival) -> Finding:
-    """Return the doubt on converter delays that suit several simultaneous sources best, but not well."""
+    """Return the doubt on a rival that suits several simultaneous sources best, but not well."""
     return Finding(
         rival.code,
         f'Either {rival.claim}; or the geometry is wrong; or the sound field is more than this array separates. A few '

@@ -129,7 +129,11 @@ def _crowded(fit: Fit) -> Finding | None:
     size, takes = fit.logs.shape[1], [index for index, scene in enumerate(fit.scenes) if scene.count]
     if fit.bands[0].problem.manifold.sensors.has_velocity:
         return None
-    count, index = min((heard_sources(fit, index).sum() - fit.scenes[index].num_known, index) for index in takes)
+    # Over a band, a faint source cannot follow the data from bin to bin. In a few bins it is as free as any other.
+    counts = {
+        index: heard_sources(fit, index).sum() if fit.is_broadband else fit.scenes[index].count for index in takes
+    }
+    count, index = min((counts[index] - fit.scenes[index].num_known, index) for index in takes)
     # A matrix has (Q - 1)(Q - 2) numbers beside its gains and noise. With a power for each, anything fits exactly.
     if not fit.is_flawed() and count < (size - 1) * (size - 2):
         return None

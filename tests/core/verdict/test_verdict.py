@@ -265,6 +265,41 @@ def test_a_hopeless_bin_is_refused_before_its_many_correlated_sources_are_refine
     assert_untouched(quietly(spectra, scenes.steering_for(mics), num_snapshots=2000), 'too_many_sources')
 
 
+def random_waves(count, seed):
+    """Return the calibration from one bin of three waves with random phases, which no sound field gives."""
+    rng = np.random.default_rng(seed)
+    waves = np.exp(2j * np.pi * rng.uniform(size=(1, count, 3)))
+    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(count), 2000, rng)
+    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
+    return quietly(spectra, scenes.steering_for(scenes.spiral(count, 0.5)), num_snapshots=2000)
+
+
+@pytest.mark.parametrize('seed', [9, 19])
+def test_neither_faint_sources_nor_a_lucky_rival_explain_a_hopeless_bin(seed):
+    calibration = random_waves(10, seed)
+    assert not calibration.reliable and (calibration.gains == 1).all()
+    assert not calibration.reasons[0].startswith('It seems')
+
+
+def test_a_speed_of_sound_that_no_temperature_gives_is_not_used():
+    drawn, rng = everyday_scenes.draw(380113), np.random.default_rng([380113, 1])
+    rng.uniform()
+    setup_faults.late_group(drawn, rng)
+    assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'wrong_scale')
+
+
+@pytest.mark.parametrize(
+    ('fault', 'is_reliable'), [(setup_faults.swapped_pair, True), (setup_faults.wrong_unit, False)]
+)
+def test_a_spent_budget_still_lets_no_fault_pass(monkeypatch, fault, is_reliable):
+    monkeypatch.setattr('acoular_selfcal.core.fit.search._ALL_WORK', 0)
+    drawn = measurement('uma16', 'three')
+    expected, channels = fault(drawn, np.random.default_rng(0))
+    calibration = calibrated(drawn)
+    assert calibration.reliable == is_reliable and expected & {finding.code for finding in calibration.findings}
+    assert calibration.bad_channels == sorted(channels) and not everyday_scenes.score(drawn, calibration)['harmed']
+
+
 def test_ten_sources_leave_no_tilt_in_a_large_array():
     drawn = everyday_scenes.draw(502, array='planar', sources='crowd', sensors='matched')
     score = everyday_scenes.score(drawn, calibrated(drawn))
@@ -400,12 +435,9 @@ def test_levels_are_kept_only_if_they_are_large_and_the_doubt_is_of_the_phases(c
 def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
     from acoular_selfcal.core.fit import state
 
-    mics, rng, calls, assess = scenes.spiral(24, 0.5), np.random.default_rng(4), [], state.assess
+    calls, assess = [], state.assess
     monkeypatch.setattr(state, 'assess', lambda *arguments, **more: calls.append(1) or assess(*arguments, **more))
-    waves = np.exp(2j * np.pi * rng.uniform(size=(1, 24, 3)))
-    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24), 2000, rng)
-    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
-    assert not quietly(spectra, scenes.steering_for(mics), num_snapshots=2000).reliable
+    assert not random_waves(24, 4).reliable
     assert len(calls) < 250
 
 
