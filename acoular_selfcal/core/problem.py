@@ -85,6 +85,10 @@ class Problem:
     #: Shared by all changed copies of the problem, also those without its bad channels.
     work: Work = field(default_factory=Work)
 
+    def whole_delays(self, delays: Array) -> Array:
+        """Return the delays (Q) as recorded, from those that are left in the cross-spectra."""
+        return delays if self.removed_delays is None else delays + self.removed_delays
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:

@@ -130,16 +130,16 @@ def test_the_partner_of_a_microphone_that_is_left_out_is_named_too():
 
 
 def spoilt(seed, fault):
-    """Return a run of the scoreboard with faults, and its calibration."""
+    """Return a run of the scoreboard with faults, its calibration and the spoilt channels."""
     measurement = vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0)
     rng = np.random.default_rng([seed, 1])
     rng.uniform()
-    fault(measurement, rng)
-    return measurement, quietly(measurement.spectra(), measurement.steer())
+    channels = fault(measurement, rng)[1]
+    return measurement, quietly(measurement.spectra(), measurement.steer(), **measurement.settings()), channels
 
 
 def test_a_channel_that_should_hear_little_is_named_if_it_carries_another_signal():
-    measurement, calibration = spoilt(270027, sample_faults.loopback_channel)
+    measurement, calibration, _ = spoilt(270027, sample_faults.loopback_channel)
     assert calibration.bad_channels == [3] and not everyday_scenes.score(measurement, calibration)['harmed']
 
 
@@ -336,28 +336,18 @@ def test_the_step_of_a_velocity_channel_stands_out_of_its_peers_among_changing_s
     assert [one.channels for one in calibrated(drawn).findings if one.code == 'disturbance'] == [(5,)]
 
 
-def spoilt_everyday(seed, fault):
-    drawn, rng = (
-        vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0),
-        np.random.default_rng([seed, 1]),
-    )
-    rng.uniform()
-    channels = fault(drawn, rng)[1]
-    return drawn, quietly(drawn.spectra(), drawn.steer(), **drawn.settings()), channels
-
-
 def test_gains_that_the_search_lets_run_off_across_the_sound_are_taken_back():
-    drawn, calibration, _ = spoilt_everyday(330030, sample_faults.gain_step)
+    drawn, calibration, _ = spoilt(330030, sample_faults.gain_step)
     assert everyday_scenes.score(drawn, calibration)['after'] < 2
 
 
 def test_a_misplaced_microphone_takes_the_late_velocity_channels_of_its_sensor_along():
-    _, calibration, (first,) = spoilt_everyday(330094, vector_faults.mistyped_sensor)
+    _, calibration, (first,) = spoilt(330094, vector_faults.mistyped_sensor)
     assert calibration.bad_channels == [first, first + 1, first + 2]
 
 
 def test_a_speed_of_sound_that_the_levels_along_a_line_have_paid_for_is_not_applied():
-    assert codes(spoilt_everyday(320025, sample_faults.gain_step)[1], 'reason') == ['wrong_scale']
+    assert codes(spoilt(320025, sample_faults.gain_step)[1], 'reason') == ['wrong_scale']
 
 
 def test_ripple_that_many_channels_along_one_axis_have_is_no_resonance():

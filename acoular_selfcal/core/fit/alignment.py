@@ -38,7 +38,7 @@ def sample_time(problem: Problem) -> float:
 def samples_late(fit: Fit) -> Array:
     """Return by how many samples each channel (Q) is behind the median one, with any delays that were taken out."""
     problem = fit.bands[0].problem
-    delays = fit.delays + (0 if problem.removed_delays is None else problem.removed_delays)
+    delays = problem.whole_delays(fit.delays)
     return (delays - np.median(delays)) / sample_time(problem)
 
 

@@ -76,7 +76,7 @@ class Correction:
         """The RMS of the delays in seconds: beyond those that were taken out beforehand, and with them."""
         problem = self.fit.bands[0].problem
         delays = -self.lines[-1] / (2 * np.pi * problem.frequencies[-1])
-        return delays.std(), (delays + (0 if problem.removed_delays is None else problem.removed_delays)).std()
+        return delays.std(), problem.whole_delays(delays).std()
 
 
 def settle_geometry(fit: Fit, position_tolerance: float | None) -> tuple[Fit, Array | None]:

@@ -113,7 +113,9 @@ def beyond_patterns(curves: Array, flaws: Array, kinds: Array) -> tuple[Array, A
     powers = (curves**2).mean(axis=0)
     weights = 1 / (flaws + np.median(powers) + _NOTHING) ** 2
     # Echoes from the floor and the ceiling reach the channels along one axis, and ripple many of them.
-    of_kind = np.array([np.median(powers[kinds == kind]) for kind in kinds]) * (np.bincount(kinds)[kinds] > 2)
+    of_kind = np.zeros(len(powers))
+    for kind in np.flatnonzero(np.bincount(kinds) > 2):
+        of_kind[kinds == kind] = np.median(powers[kinds == kind])
     resonances = (powers - _RESONANCE**2 * np.maximum(flaws, of_kind)) * (flaws < NORMAL_UP_TO**2)
     # Those that stand out say nothing of the others.
     ordinary = np.minimum(powers, flaws + _RESONANCE**2 * np.median(powers))

@@ -40,9 +40,10 @@ _SHORTEST_ROW = 0.3
 
 def misplaced_channels(fit: Fit) -> dict[int, Finding]:
     """Return swapped pairs, and channels that the sources do not explain, each with its reason."""
-    named, sites = _unsuited_channels(fit), fit.bands[0].problem.manifold.sensors.sites
+    late, sites = _unusual_delays(fit), fit.bands[0].problem.manifold.sensors.sites
+    named = _unsuited_channels(fit, late)
     misplaced = [channel for channel, finding in named.items() if finding.code == 'misplaced_channel']
-    is_off = np.isin(np.arange(len(sites)), misplaced) | (_unusual_delays(fit) != 0)
+    is_off = np.isin(np.arange(len(sites)), misplaced) | (late != 0)
     # The channels of a vector sensor share their place, so a second one that is out of it or late speaks for the rest.
     for one in misplaced:
         if is_off[sites == sites[one]].sum() > 1:
@@ -62,13 +63,15 @@ def stand_out(values: Array, least: float) -> Array:
     return np.abs(offsets) > max(STANDS_OUT * np.sqrt(robust_variance(offsets)), least)
 
 
-def _unsuited_channels(fit: Fit) -> dict[int, Finding]:
-    """Name the channels whose row of cross-spectra does not suit their place, while most others' do."""
+def _unsuited_channels(fit: Fit, late: Array) -> dict[int, Finding]:
+    """Name the channels whose row of cross-spectra does not suit their place, while most others' do.
+
+    `late` (Q) holds the delays that stand out.
+    """
     everyone = np.arange(fit.logs.shape[1])
     if len(everyone) < FEWEST:
         return {}
-    problem, late = fit.bands[0].problem, _unusual_delays(fit)
-    delayed = late != 0
+    problem, delayed = fit.bands[0].problem, late != 0
     mismatch = _compare(fit, everyone, everyone, everyone)[0]
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, STANDS_OUT * typical)

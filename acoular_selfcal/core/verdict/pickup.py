@@ -56,7 +56,7 @@ class _Common(NamedTuple):
 
 def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     """Return a doubt if a take holds a common signal that is no sound; with even levels, if the fit `is_flawed`."""
-    found = [common for take in problem.takes if _resolves(problem) and (common := _common_signal(take))]
+    found = [common for take in problem.takes if (common := _common_signal(take))] if _resolves(problem) else []
     if not found:
         return None
     # Sound can reach all channels at once only from the axis of a flat array, and a moved source does not stay there.
