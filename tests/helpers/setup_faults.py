@@ -8,6 +8,15 @@ import numpy as np
 import scenes
 
 
+def spoilt(seed, fault, **fixed):
+    """Return the measurement of a seed with a fault, as the scoreboard draws it."""
+    measurement, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
+    # The scoreboard's first draw decides on a ring of four.
+    rng.uniform()
+    fault(measurement, rng)
+    return measurement
+
+
 def delay(measurement, samples):
     """Make each channel late by its (Q) samples."""
     length = len(measurement.takes[0])

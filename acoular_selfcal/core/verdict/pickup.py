@@ -29,6 +29,8 @@ _ALIKE = 0.035
 _EXACT = 0.004
 #: Other sound in the take leaves some phase in the mean over the band, but no more than this is put down to it.
 _LEAK = 0.06
+#: A fit leaves less of it, since it weighs that sound down: 1.7°, or a source within 1° of a small ring's axis.
+_LEAK_IN_A_FIT = 0.03
 #: Below this share of the power, a common signal is not the only one in its take.
 _ALONE = 0.8
 #: A source is at all channels at once within this share of the sound's way across the array.
@@ -38,6 +40,7 @@ _DISPUTED = 0.1
 #: The array must be this many wavelengths wide. It is no flat one if it is this share of its width thick.
 _LEAST_WAVELENGTHS, _THICK = 0.7, 0.3
 _REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
+_OR_ON_THE_AXIS = ', or a source exactly on the axis: a take with it elsewhere would decide'
 #: In this lowest share of the bins, sound from any direction is in phase too.
 _IN_PHASE_ANYWAY = 0.25
 #: A common signal has at least this share of its largest strength in every channel, and this in every stretch.
@@ -65,7 +68,7 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     is_stated = _arrive_at_once(Space(problem.manifold), stated).any()
     for common in found:
         if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
-            other = '' if is_certain else ', or a source exactly on the axis: a take with it elsewhere would decide'
+            other = '' if is_certain else _OR_ON_THE_AXIS
             return Finding(
                 'electrical_pickup',
                 f'{100 * common.share:.0f} % of the signal reaches all channels at the same instant, with levels that '
@@ -118,6 +121,25 @@ def fitted_pickup(fit: Fit) -> Finding | None:
         'One signal reaches all channels at the same instant, with levels that differ from those of the other sound by '
         f'{DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up, or a reflection along the axis: a take with '
         f'the loudspeaker off would decide. {_REMEDY}',
+    )
+
+
+def fitted_as_the_source(fit: Fit) -> Finding | None:
+    """Return a doubt if the only source has no phase at any channel, and the gains have taken up its uneven levels."""
+    band, scene = fit.bands[0], fit.scenes[0]
+    is_alone = len(fit.scenes) == scene.count == 1 and not scene.num_known
+    # Without other sound, the mean over the bins has decided already.
+    if not (is_alone and _resolves(band.problem) and fit.is_flawed()):
+        return None
+    times = band.space.travel_times(scene.positions)[:, 0]
+    phases = fit.logs.imag - 2 * np.pi * np.outer(band.frequencies * fit.slowness, times)
+    scatter = fit.logs.real.mean(axis=0).std()
+    if phases.mean(axis=0).std() > _LEAK_IN_A_FIT or scatter < _DISPUTED:
+        return None
+    return Finding(
+        'electrical_pickup',
+        'The strongest signal reaches all channels at the same instant, with levels that differ by '
+        f'{DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up{_OR_ON_THE_AXIS}. {_REMEDY}',
     )
 
 

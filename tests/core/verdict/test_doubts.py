@@ -41,9 +41,7 @@ def imported(mics, sources, frequencies, rng, averages=1000, noise=0.1):
 
 
 def test_three_tones_in_a_room_whose_levels_happen_to_lie_on_lines():
-    drawn, rng = everyday_scenes.draw(210202), np.random.default_rng([210202, 1])
-    rng.uniform()
-    setup_faults.tones_in_a_room(drawn, rng)
+    drawn = setup_faults.spoilt(210202, setup_faults.tones_in_a_room)
     assert first_reason(quietly(drawn.spectra(), drawn.steer())) == 'tones'
 
 
@@ -155,8 +153,6 @@ def test_a_fit_that_is_good_only_in_the_bins_of_its_search_is_not_reliable(monke
     [(370311, {'array': 'ring4'}, sample_faults.knock), (370040, {}, setup_faults.wrong_scale)],
 )
 def test_well_matched_sensors_get_neither_large_curves_nor_delays_within_their_bars(seed, fixed, fault):
-    drawn, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
-    rng.uniform()
-    fault(drawn, rng)
+    drawn = setup_faults.spoilt(seed, fault, **fixed)
     assert drawn.choices['sensors'] == 'matched'
     assert not everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))['harmed']

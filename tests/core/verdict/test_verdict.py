@@ -241,17 +241,13 @@ def test_drifted_sensors_on_a_ring_are_no_group_that_is_half_a_sample_late():
     ('seed', 'fault'), [(110190, setup_faults.another_array), (110194, setup_faults.tones_in_a_room)]
 )
 def test_sources_at_once_do_not_vouch_for_large_corrections_that_they_hardly_fit(seed, fault):
-    drawn, rng = everyday_scenes.draw(seed), np.random.default_rng([seed, 1])
-    rng.uniform()
-    fault(drawn, rng)
+    drawn = setup_faults.spoilt(seed, fault)
     calibration = quietly(drawn.spectra(), drawn.steer())
     assert not calibration.reliable and (calibration.gains == 1).all()
 
 
 def test_a_shifted_ring_of_four_is_only_turned_and_gets_no_large_correction():
-    drawn, rng = everyday_scenes.draw(110188, array='ring4'), np.random.default_rng([110188, 1])
-    rng.uniform()
-    setup_faults.shifted_channels(drawn, rng)
+    drawn = setup_faults.spoilt(110188, setup_faults.shifted_channels, array='ring4')
     score = everyday_scenes.score(drawn, quietly(drawn.spectra(), drawn.steer()))
     assert score['after'] < 1 and min(score['coverage']) > 0.9
 
@@ -282,10 +278,24 @@ def test_neither_faint_sources_nor_a_lucky_rival_explain_a_hopeless_bin(seed):
 
 
 def test_a_speed_of_sound_that_no_temperature_gives_is_not_used():
-    drawn, rng = everyday_scenes.draw(380113), np.random.default_rng([380113, 1])
-    rng.uniform()
-    setup_faults.late_group(drawn, rng)
+    drawn = setup_faults.spoilt(380113, setup_faults.late_group)
     assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'wrong_scale')
+
+
+def test_a_loudspeaker_aimed_at_a_ring_by_eye_is_no_pick_up(monkeypatch):
+    beside = np.radians(3)
+    monkeypatch.setattr(
+        everyday_scenes, 'source_places', lambda *_: np.array([[np.sin(beside)], [0], [np.cos(beside)]])
+    )
+    drawn = measurement('ring8', 'one', field='room 0.7 s', sensors='matched')
+    drawn.takes = [drawn.takes[0] * 10 ** (np.random.default_rng(0).uniform(-3, 3, 8) / 20)]
+    assert calibrated(drawn).reliable
+
+
+@pytest.mark.parametrize('seed', [300297, 400089])
+def test_pick_up_that_drowns_the_sound_on_a_flat_array_is_no_source_on_its_axis(seed):
+    drawn = setup_faults.spoilt(seed, setup_faults.common_pickup)
+    assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'electrical_pickup')
 
 
 @pytest.mark.parametrize(
@@ -307,9 +317,7 @@ def test_ten_sources_leave_no_tilt_in_a_large_array():
 
 
 def test_tones_of_several_sources_in_a_room_do_not_confirm_each_other():
-    drawn, rng = everyday_scenes.draw(80146, array='ring4'), np.random.default_rng([80146, 1])
-    rng.uniform()
-    setup_faults.tones_in_a_room(drawn, rng)
+    drawn = setup_faults.spoilt(80146, setup_faults.tones_in_a_room, array='ring4')
     assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'tones')
 
 
@@ -341,10 +349,8 @@ def test_a_housing_stays_out_of_the_levels_although_all_sources_stand_on_one_sid
 
 
 def test_pick_up_is_not_repaired_into_a_wave():
-    drawn, rng = everyday_scenes.draw(30105), np.random.default_rng([30105, 1])
+    drawn = setup_faults.spoilt(30105, setup_faults.common_pickup)
     assert (drawn.choices['array'], drawn.choices['field']) == ('cube', 'room 0.35 s')
-    rng.uniform()
-    setup_faults.common_pickup(drawn, rng)
     assert_untouched(calibrated(drawn), 'electrical_pickup')
 
 
