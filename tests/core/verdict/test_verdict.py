@@ -299,7 +299,7 @@ def test_pick_up_that_drowns_the_sound_on_a_flat_array_is_no_source_on_its_axis(
 
 
 @pytest.mark.parametrize(
-    ('fault', 'is_reliable'), [(setup_faults.swapped_pair, True), (setup_faults.wrong_unit, False)]
+    ('fault', 'is_reliable'), [(setup_faults.swapped_pair, True), (setup_faults.shifted_channels, False)]
 )
 def test_a_spent_budget_still_lets_no_fault_pass(monkeypatch, fault, is_reliable):
     monkeypatch.setattr('acoular_selfcal.core.fit.search._ALL_WORK', 0)
