@@ -132,9 +132,7 @@ def test_the_partner_of_a_microphone_that_is_left_out_is_named_too():
 def spoilt(seed, fault):
     """Return a run of the scoreboard with faults, its calibration and the spoilt channels."""
     measurement = vector_scenes.draw_everyday(seed, arrays=vector_scenes.ARRAYS, misaimed=0)
-    rng = np.random.default_rng([seed, 1])
-    rng.uniform()
-    channels = fault(measurement, rng)[1]
+    channels = setup_faults.spoil(measurement, seed, fault)[1]
     return measurement, quietly(measurement.spectra(), measurement.steer(), **measurement.settings()), channels
 
 

@@ -8,12 +8,18 @@ import numpy as np
 import scenes
 
 
-def spoilt(seed, fault, **fixed):
-    """Return the measurement of a seed with a fault, as the scoreboard draws it."""
-    measurement, rng = everyday_scenes.draw(seed, **fixed), np.random.default_rng([seed, 1])
+def spoil(measurement, seed, fault):
+    """Apply a fault as the scoreboard does for a seed, and return what the fault returns."""
+    rng = np.random.default_rng([seed, 1])
     # The scoreboard's first draw decides on a ring of four.
     rng.uniform()
-    fault(measurement, rng)
+    return fault(measurement, rng)
+
+
+def spoilt(seed, fault, **fixed):
+    """Return the measurement of a seed with a fault, as the scoreboard draws it."""
+    measurement = everyday_scenes.draw(seed, **fixed)
+    spoil(measurement, seed, fault)
     return measurement
 
 

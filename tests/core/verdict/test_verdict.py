@@ -1,8 +1,6 @@
-"""A correction must beat its rival explanations, and what stays in doubt is not applied."""
+"""In whole measurements, a correction must beat its rival explanations."""
 
 import re
-from dataclasses import replace
-from functools import cache
 
 import acoular as ac
 
@@ -12,96 +10,15 @@ import pytest
 import scenes
 import setup_faults
 import soundfile
-from folders import ROOT
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 from troubles import quietly
-
-import acoular_selfcal as sc
-from acoular_selfcal.core.findings import Finding, channel_list, completed
-from acoular_selfcal.core.model.manifold import Manifold, Sensors
-from acoular_selfcal.core.problem import Estimate, Problem, Take
-from acoular_selfcal.core.verdict.arrivals import Arrivals, measured_arrivals
-from acoular_selfcal.core.verdict.ruling import rule
-from acoular_selfcal.core.withholding import too_uncertain, withheld
-
-PLAIN = {'field': 'free', 'sound': 'white', 'snr': 30, 'sensors': 'mems', 'misplaced': 0.3e-3, 'grid': 'directions'}
-FREQUENCIES = np.arange(8, 120) * 62.5
-CUBE = (np.indices((2, 2, 2)).reshape(3, -1) - 0.5) * 0.1
-
-
-def measurement(array, sources, seed=1, **changes):
-    drawn = everyday_scenes.draw(seed, **{**PLAIN, 'array': array, 'sources': sources, **changes})
-    drawn.takes = drawn.takes[:4]
-    return drawn
-
-
-def calibrated(drawn):
-    return quietly(drawn.spectra(256), drawn.steer())
-
-
-def codes(calibration, kind):
-    return [finding.code for finding in calibration.findings if finding.kind == kind]
-
-
-def assert_untouched(calibration, code):
-    assert codes(calibration, 'reason')[:1] == [code]
-    assert not calibration.reliable
-    assert (calibration.gains == 1).all()
-    np.testing.assert_array_equal(calibration.refined_positions, calibration.mic_positions)
-
-
-@cache
-def directions():
-    return sc.DirectionGrid(azimuth=np.arange(0, 360, 30.0), elevation=np.array([-30.0, 0, 30, 60])).pos
-
-
-def problem_of(mics, csm=None):
-    manifold = Manifold.of_plane_waves(Sensors.microphones(mics), directions())
-    return Problem(FREQUENCIES, (Take(csm, 1000, window=np.hanning(256)),), manifold, sample_freq=16000)
-
-
-def exact_arrivals(mics, count, seed):
-    rng = np.random.default_rng(seed)
-    places = everyday_scenes.source_places('cube', count, rng)
-    times = np.linalg.norm(places.T[:, :, None] - mics, axis=1) / scenes.C + rng.normal(0, 1e-6, mics.shape[1])
-    return Arrivals(times, np.full((3, count), np.nan))
-
-
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.floats(-6, 6))
-def test_arrivals_are_the_true_delays_whatever_the_gains_and_the_scale(seed, exponent):
-    rng = np.random.default_rng(seed)
-    times = rng.uniform(-1e-3, 1e-3, 8)
-    waves = np.exp(rng.uniform(-1, 1, (8, 2)) @ [1, 3j] - 2j * np.pi * np.outer(FREQUENCIES, times))
-    csm = 10**exponent * (waves[:, :, None] * waves[:, None].conj() + 0.01 * np.eye(8))
-    found = measured_arrivals(problem_of(CUBE, csm), only_clear=True).times[0]
-    np.testing.assert_allclose(found - found.mean(), times - times.mean(), atol=1e-7)
-
-
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.permutations(range(8)))
-def test_a_sound_array_wins_in_any_order_of_its_channels(seed, order):
-    ruling = rule(problem_of(CUBE[:, order]), exact_arrivals(CUBE[:, order], 3, seed))
-    assert (ruling.delays, ruling.doubt, ruling.bad_channels) == (None, None, {})
-
-
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.integers(0, 7), st.integers(-18, 18).filter(bool))
-def test_any_whole_delay_of_one_channel_is_found(seed, channel, samples):
-    arrivals, late = exact_arrivals(CUBE, 3, seed), samples * (np.arange(8) == channel) / 16000
-    np.testing.assert_allclose(rule(problem_of(CUBE), Arrivals(arrivals.times + late, arrivals.known)).delays, late)
-
-
-def test_one_source_repairs_a_whole_delay_only_while_a_wrong_position_is_far_less_likely():
-    mics = scenes.spiral(16, 0.3)
-    arrivals, problem, outcomes = exact_arrivals(mics, 1, 3), replace(problem_of(mics), may_name_channels=True), ''
-    for samples in np.linspace(2, 2.2, 21):
-        ruling = rule(problem, Arrivals(arrivals.times + samples * np.eye(16)[5] / 16000, arrivals.known))
-        outcomes += 'r' if ruling.delays is not None else 'o' if list(ruling.bad_channels) == [5] else '?'
-    # Repaired, and then left out. The odds of the two are even at 2.125 samples.
-    assert re.fullmatch('r{5,11}o+', outcomes)
+from verdict_scenes import (
+    PLAIN,
+    assert_untouched,
+    calibrated,
+    codes,
+    measurement,
+)
 
 
 @pytest.mark.parametrize(('spoilt', 'named'), [(2, [3]), (4, [])])
@@ -252,50 +169,9 @@ def test_a_shifted_ring_of_four_is_only_turned_and_gets_no_large_correction():
     assert score['after'] < 1 and min(score['coverage']) > 0.9
 
 
-def test_a_hopeless_bin_is_refused_before_its_many_correlated_sources_are_refined():
-    mics, rng = scenes.spiral(24, 0.5), np.random.default_rng(7)
-    # Correlated sources half explain this seed's bin. Most others are refused as a poor fit.
-    waves = np.exp(2j * np.pi * rng.uniform(size=(1, 24, 3)))
-    csm = waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(24)
-    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
-    assert_untouched(quietly(spectra, scenes.steering_for(mics), num_snapshots=2000), 'too_many_sources')
-
-
-def random_waves(count, seed):
-    """Return the calibration from one bin of three waves with random phases, which no sound field gives."""
-    rng = np.random.default_rng(seed)
-    waves = np.exp(2j * np.pi * rng.uniform(size=(1, count, 3)))
-    csm = scenes.wishart(waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(count), 2000, rng)
-    spectra = ac.PowerSpectraImport(csm=csm, frequencies=np.array([4000.0]))
-    return quietly(spectra, scenes.steering_for(scenes.spiral(count, 0.5)), num_snapshots=2000)
-
-
-@pytest.mark.parametrize('seed', [9, 19])
-def test_neither_faint_sources_nor_a_lucky_rival_explain_a_hopeless_bin(seed):
-    calibration = random_waves(10, seed)
-    assert not calibration.reliable and (calibration.gains == 1).all()
-    assert not calibration.reasons[0].startswith('It seems')
-
-
 def test_a_speed_of_sound_that_no_temperature_gives_is_not_used():
     drawn = setup_faults.spoilt(380113, setup_faults.late_group)
     assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'wrong_scale')
-
-
-def test_a_loudspeaker_aimed_at_a_ring_by_eye_is_no_pick_up(monkeypatch):
-    beside = np.radians(3)
-    monkeypatch.setattr(
-        everyday_scenes, 'source_places', lambda *_: np.array([[np.sin(beside)], [0], [np.cos(beside)]])
-    )
-    drawn = measurement('ring8', 'one', field='room 0.7 s', sensors='matched')
-    drawn.takes = [drawn.takes[0] * 10 ** (np.random.default_rng(0).uniform(-3, 3, 8) / 20)]
-    assert calibrated(drawn).reliable
-
-
-@pytest.mark.parametrize('seed', [300297, 400089])
-def test_pick_up_that_drowns_the_sound_on_a_flat_array_is_no_source_on_its_axis(seed):
-    drawn = setup_faults.spoilt(seed, setup_faults.common_pickup)
-    assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'electrical_pickup')
 
 
 @pytest.mark.parametrize(
@@ -348,12 +224,6 @@ def test_a_housing_stays_out_of_the_levels_although_all_sources_stand_on_one_sid
     assert scenes.rms_errors(calibration.gains[band], drawn.gains(calibration.frequencies[band]))[0] < shared / 3
 
 
-def test_pick_up_is_not_repaired_into_a_wave():
-    drawn = setup_faults.spoilt(30105, setup_faults.common_pickup)
-    assert (drawn.choices['array'], drawn.choices['field']) == ('cube', 'room 0.35 s')
-    assert_untouched(calibrated(drawn), 'electrical_pickup')
-
-
 def test_a_shift_is_found_although_silent_channels_were_left_out():
     drawn = measurement('ring6', 'six takes')
     drawn.told = np.hstack([drawn.stated, np.zeros((3, 2))])
@@ -404,15 +274,6 @@ def test_the_reason_quotes_the_misfit_of_the_table():
     assert quoted == pytest.approx(100 * np.median(calibration.misfit_after[calibration.misfit_after < 1]), abs=1)
 
 
-@pytest.mark.parametrize(
-    ('correction', 'bars', 'code'),
-    [(0, 0.002, None), (0, 0.06, 'nothing_learned'), (0.1, 0.06, None), (0.25, 0.3, 'too_uncertain'), (0.6, 0.3, None)],
-)
-def test_no_correction_is_reliable_only_with_narrow_bars(correction, bars, code):
-    doubt = too_uncertain(correction * (1 + 1j) * np.tile([1, -1], (20, 4)), np.full((2, 20, 8), bars))
-    assert (doubt and doubt.code) == code
-
-
 def test_a_flow_is_named_with_its_mach_number():
     mics, rng = scenes.spiral(32, 0.8), np.random.default_rng(3)
 
@@ -423,28 +284,6 @@ def test_a_flow_is_named_with_its_mach_number():
     calibration = quietly(spectra, scenes.steering_for(mics, 21))
     assert_untouched(calibration, 'flow')
     assert re.search(r'Mach 0\.(09|10|11)', calibration.reasons[0])
-
-
-@pytest.mark.parametrize(('code', 'db', 'is_kept'), [('flow', 6, True), ('flow', 0.5, False), ('tones', 6, False)])
-def test_levels_are_kept_only_if_they_are_large_and_the_doubt_is_of_the_phases(code, db, is_kept):
-    levels, shape = 10 ** (db / 20 * np.tile([1, -1], 4)), (len(FREQUENCIES), 8)
-    gains = np.ones(shape) * levels * np.exp(1j * np.arange(8))
-    estimate = Estimate(
-        gains, np.ones(shape[0], bool), CUBE, gains.real, std_level=np.full(shape, 0.01), displacements=CUBE
-    )
-    kept = withheld(problem_of(CUBE), estimate, Finding(code, 'In doubt.'))
-    np.testing.assert_allclose(kept.gains, np.ones(shape) * (levels if is_kept else 1))
-    assert kept.displacements is None
-    assert kept.doubts[0].text.endswith('Only the levels are corrected.' if is_kept else 'Nothing is corrected.')
-
-
-def test_a_hopeless_bin_ends_within_the_budget(monkeypatch):
-    from acoular_selfcal.core.fit import state
-
-    calls, assess = [], state.assess
-    monkeypatch.setattr(state, 'assess', lambda *arguments, **more: calls.append(1) or assess(*arguments, **more))
-    assert not random_waves(24, 4).reliable
-    assert len(calls) < 250
 
 
 @pytest.mark.parametrize('speakers', [[1], [4], [1, 9]])
@@ -461,16 +300,3 @@ def test_line32_is_calibrated_with_its_skew_named(data, speakers):
     assert calibration.reliable
     assert any('every second channel' in note and '1 sample' in note for note in calibration.notes)
     assert abs(np.diff(calibration.delays)[::2].mean() * rate) == pytest.approx(1, abs=0.15)
-
-
-def test_a_finding_concerns_all_channels_of_a_run_that_it_names():
-    assert sorted(completed(Finding('dropout', channel_list([1, 4, 5, 6, 7])), 'note').channels) == [1, 4, 5, 6, 7]
-
-
-def test_the_manual_has_an_entry_for_each_code():
-    source = ''.join(path.read_text(encoding='utf-8') for path in (ROOT / 'acoular_selfcal').rglob('*.py'))
-    used = set(re.findall(r"(?:Finding|Rival)\(\s*'(\w+)'", source)) - {'sensors'}
-    used |= set(re.findall(r"'(\w+)': _\w+\(correction\)", source))
-    manual = ''.join((ROOT / 'docs' / name).read_text(encoding='utf-8') for name in ('findings.md', 'screening.md'))
-    assert len(used) > 30
-    assert used <= set(re.findall(r'^### (\w+)$', manual, re.MULTILINE))
