@@ -1,6 +1,8 @@
 """Measure the drift between the clocks of separate recorders: a delay between groups that grows steadily."""
 
 import numpy as np
+from scipy.special import comb
+from scipy.stats import kendalltau
 
 from ..arrays import Array
 from ..findings import Finding
@@ -22,6 +24,8 @@ _ONE_DEVIATION = 0.68
 _OF_A_WAVE = 3
 #: Of a drift within one sensor: the least that the direct sound's own lag shows between the halves of a take.
 _SHOWN = 0.25
+#: The share of the takes in which lags that only wander, as beside an extended source, may rise or fall like a drift.
+_FALSE_DRIFT = 0.005
 
 
 def find_drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding | None:
@@ -47,7 +51,8 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     is_measured = not arrivals.is_sweep and len(measured) >= max(3, MOST * recording.count)
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
-    if not groups or sum(climbs[group].mean() <= 0.5 for group in groups) > 1:
+    climbing = [measured[group] for group in groups if climbs[group].mean() > 0.5]
+    if not groups or sum(_chance_of_trend(lags, valid, group) < _FALSE_DRIFT for group in climbing) < len(groups) - 1:
         return None
     moved = measured[np.abs(totals) >= np.abs(totals).max() / 2]
     if _follows_sources(recording, arrivals, moved, float(np.ptp(totals))):
@@ -76,6 +81,12 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
         'Record a source that stands still in another direction, and all channels with one clock.'
     )
     return Finding('moving_source', text) if is_exact or gained[0] > least_movement(recording) else None
+
+
+def _chance_of_trend(lags: Array, valid: Array, channels: Array) -> float:
+    """Return how often chance would put the (S, Q) lags of any so many channels this well in order (Mann 1945)."""
+    chances = [kendalltau(np.flatnonzero(valid[:, one]), lags[valid[:, one], one]).pvalue for one in channels]
+    return float(comb(lags.shape[1], len(channels)) * np.prod(chances))
 
 
 def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, total: float) -> bool:

@@ -13,7 +13,7 @@ from ..likelihood.lines import fitted_lines, line_powers
 from ..model.bound import THIN, span
 from ..model.priors import WORST_PATTERN
 from .body import body_among
-from .pickup import fitted_as_the_source, fitted_pickup
+from .pickup import fitted_pickup
 from .rivals import LEAST_SCALE, scaled
 from .tones import unconfirmed_tones
 
@@ -47,7 +47,6 @@ def on_the_gains(fit: Fit, correction: Correction, notes: tuple[Finding, ...]) -
         unconfirmed_tones(fit, correction, is_disputed=bool(dispute))
         or _within_a_body(correction, notes)
         or fitted_pickup(correction.fit)
-        or fitted_as_the_source(correction.fit)
         or _too_small(fit)
     )
     if doubt:

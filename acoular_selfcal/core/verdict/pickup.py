@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
+from ..arrays import DB_PER_NEPER, Array, applied_to, diagonals, power, ratio
 from ..findings import Finding
 from ..fit.alignment import spread_bins
 from ..fit.state import Fit
@@ -25,12 +25,11 @@ _LEAST_SHARE = 0.1
 _STRETCHES, _IN_PHASE = 4, 0.25
 #: In nepers, about 0.3 dB: with more alike levels, the common signal can do little harm.
 _ALIKE = 0.035
-#: In radians: no loudspeaker is aimed so well, and no sensors are matched so well, as to give less phase than this.
-_EXACT = 0.004
-#: Other sound in the take leaves some phase in the mean over the band, but no more than this is put down to it.
-_LEAK = 0.06
-#: A fit leaves less of it, since it weighs that sound down: 1.7°, or a source within 1° of a small ring's axis.
-_LEAK_IN_A_FIT = 0.03
+#: In radians RMS, 2°: other sound leaves less phase on pick-up. A loudspeaker gives more, unless it is within about 1°
+#: of the axis and the sensors are matched.
+_NO_PHASE = 0.035
+#: In radians RMS: smaller phases are those of the averages' chance.
+_BY_CHANCE = 0.004
 #: Below this share of the power, a common signal is not the only one in its take.
 _ALONE = 0.8
 #: A source is at all channels at once within this share of the sound's way across the array.
@@ -40,16 +39,16 @@ _DISPUTED = 0.1
 #: The array must be this many wavelengths wide. It is no flat one if it is this share of its width thick.
 _LEAST_WAVELENGTHS, _THICK = 0.7, 0.3
 _REMEDY = 'Check the supply, the grounding and the cables, or play the sound louder.'
-_OR_ON_THE_AXIS = ', or a source exactly on the axis: a take with it elsewhere would decide'
 #: In this lowest share of the bins, sound from any direction is in phase too.
 _IN_PHASE_ANYWAY = 0.25
 #: A common signal has at least this share of its largest strength in every channel, and this in every stretch.
 _IN_EVERY_CHANNEL, _IN_EVERY_STRETCH = 0.05, 0.2
-_ITERATIONS = 20
+#: Iterations for the strengths, and power iterations from those.
+_ITERATIONS, _TOWARDS_THE_WAVE = 20, 3
 
 
 class _Common(NamedTuple):
-    #: Its share of the power, the scatter of its log levels between the channels, and whether it has no phase at all.
+    #: Its share of the power, the scatter of its log levels between the channels, and whether it has no phase of its own.
     share: float
     scatter: float
     is_exact: bool
@@ -68,7 +67,7 @@ def pickup(problem: Problem, is_flawed: bool = False) -> Finding | None:
     is_stated = _arrive_at_once(Space(problem.manifold), stated).any()
     for common in found:
         if (is_certain or (common.is_exact and not is_stated)) and (common.scatter > _ALIKE or is_flawed):
-            other = '' if is_certain else _OR_ON_THE_AXIS
+            other = '' if is_certain else ', or a source exactly on the axis: a take with it elsewhere would decide'
             return Finding(
                 'electrical_pickup',
                 f'{100 * common.share:.0f} % of the signal reaches all channels at the same instant, with levels that '
@@ -82,7 +81,7 @@ def _outlasts_other_sound(found: list[_Common]) -> bool:
     if len(found) < 2:
         return False
     phases = np.array([one.phases for one in found])
-    is_moving = phases.var(axis=0, ddof=1).sum() > max(np.sum(phases.mean(axis=0) ** 2), _EXACT**2)
+    is_moving = phases.var(axis=0, ddof=1).sum() > max(np.sum(phases.mean(axis=0) ** 2), _BY_CHANCE**2)
     return sum(one.share < _ALONE for one in found) > 1 or bool(is_moving and len(found) > 2)
 
 
@@ -124,25 +123,6 @@ def fitted_pickup(fit: Fit) -> Finding | None:
     )
 
 
-def fitted_as_the_source(fit: Fit) -> Finding | None:
-    """Return a doubt if the only source has no phase at any channel, and the gains have taken up its uneven levels."""
-    band, scene = fit.bands[0], fit.scenes[0]
-    is_alone = len(fit.scenes) == scene.count == 1 and not scene.num_known
-    # Without other sound, the mean over the bins has decided already.
-    if not (is_alone and _resolves(band.problem) and fit.is_flawed()):
-        return None
-    times = band.space.travel_times(scene.positions)[:, 0]
-    phases = fit.logs.imag - 2 * np.pi * np.outer(band.frequencies * fit.slowness, times)
-    scatter = fit.logs.real.mean(axis=0).std()
-    if phases.mean(axis=0).std() > _LEAK_IN_A_FIT or scatter < _DISPUTED:
-        return None
-    return Finding(
-        'electrical_pickup',
-        'The strongest signal reaches all channels at the same instant, with levels that differ by '
-        f'{DB_PER_NEPER * scatter:.1f} dB RMS. That is electrical pick-up{_OR_ON_THE_AXIS}. {_REMEDY}',
-    )
-
-
 def _arrive_at_once(space: Space, points: Array) -> Array:
     """Mark the (3, N) sources whose sound reaches all channels at the same instant."""
     crossing = space.manifold.sensors.aperture / space.manifold.speed_of_sound
@@ -177,9 +157,19 @@ def _common_signal(take: Take) -> _Common | None:
     if scales.min() < _IN_EVERY_STRETCH or departure > _IN_PHASE**2 / min(share, 0.5):
         return None
     phases = means.imag.mean(axis=0).ravel() / np.sqrt(norm)
-    # The part of the phases that changes from bin to bin is other sound, which never quite averages out.
-    leak = min(np.sqrt(csm.imag.var(axis=0).sum() / norm), _LEAK)
-    return _Common(share, float(np.log(strengths).std()), bool(np.linalg.norm(phases) < _EXACT + leak), phases)
+    return _Common(share, float(np.log(strengths).std()), _own_phase(csm, strengths) < _NO_PHASE, phases)
+
+
+def _own_phase(csm: Array, strengths: Array) -> float:
+    """Return the RMS phase of the (F, Q, Q) matrices' wave nearest to these strengths, with other sound weighed down.
+
+    That sound turns the wave differently in each bin, so each counts by the inverse variance of its phases.
+    """
+    waves = np.tile(strengths, (len(csm), 1))
+    for _ in range(_TOWARDS_THE_WAVE):
+        waves = applied_to(csm, waves)
+    phases = np.angle(waves * waves.sum(axis=1, keepdims=True).conj())
+    return float(np.average(phases, axis=0, weights=1 / (phases.var(axis=1) + _BY_CHANCE**2)).std())
 
 
 def _strengths(hollow: Array) -> Array:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import scenes
+import troubles
 from everyday_scenes import RATE, impulse_responses, ring, sound_of
 from scipy.signal import fftconvolve, resample
 from screening_scenes import codes, findings, on_a_path, scene, screened
@@ -64,6 +65,12 @@ def test_drift_is_measured_among_talkers_that_overlap(seed):
     drifting(measurement.takes[0], list(range(12, 16)), 6)
     (reason,) = findings(screened(measurement.takes, measurement.stated))
     assert reason.code == 'clock_drift' and number(reason, 'ppm') == pytest.approx(1e6 * 6 / (5 * RATE), rel=0.2)
+
+
+def test_a_lag_that_wanders_beside_an_extended_source_is_no_drift():
+    measurement = troubles.Measurement(scenes.shipped_array('array38'), 420003)
+    troubles.line_source(measurement)
+    assert measurement.run().calibration.reliable
 
 
 def test_a_refusal_comes_first_and_leaves_the_result_untouched():

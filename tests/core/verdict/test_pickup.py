@@ -28,3 +28,10 @@ def test_pick_up_is_not_repaired_into_a_wave():
     drawn = setup_faults.spoilt(30105, setup_faults.common_pickup)
     assert (drawn.choices['array'], drawn.choices['field']) == ('cube', 'room 0.35 s')
     assert_untouched(calibrated(drawn), 'electrical_pickup')
+
+
+@pytest.mark.parametrize(('seed', 'array'), [(2001, 'uma16'), (2025, 'line')])
+def test_pick_up_is_named_beside_a_source_near_the_axis(seed, array):
+    drawn = everyday_scenes.draw(seed, array=array, sources='one', field='room 0.7 s')
+    setup_faults.common_pickup(drawn, np.random.default_rng(seed))
+    assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'electrical_pickup')
