@@ -45,6 +45,12 @@ def test_a_broken_model_does_no_harm(trouble):
     assert (np.array(outcome.after) < (0.03, 0.2)).all() or not outcome.calibration.reliable
 
 
+def test_correlation_does_not_hide_an_image_source_from_the_search():
+    measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 420001)
+    troubles.ground_reflection(measurement)
+    assert np.less(measurement.run().after, (0.15, 1.5)).all()
+
+
 def test_three_sources_over_hard_ground_leave_no_false_levels_where_16_microphones_cannot_resolve_them():
     measurement = Measurement(troubles.arrays()['spiral16'], 262013)
     troubles.ground_reflection(measurement)

@@ -154,9 +154,22 @@ def test_no_velocity_channel_starts_out_late_where_sources_all_around_cancel(mon
     assert found[0].shape == (32,) and not found[0].any()
 
 
-def test_pick_up_does_not_pass_for_patterns_that_no_sensor_has():
+def test_pick_up_is_named_by_the_pressure_channels():
     calibration = spoilt(270035, setup_faults.common_pickup)[1]
+    assert codes(calibration, 'reason')[:1] == ['electrical_pickup'] and (calibration.gains == 1).all()
+
+
+def test_a_wrong_scale_does_not_pass_for_patterns_that_no_sensor_has():
+    drawn = vector_scenes.draw_everyday(431115, arrays=vector_scenes.ARRAYS, misaimed=0)
+    setup_faults.wrong_scale(drawn, np.random.default_rng(431115))
+    calibration = calibrated(drawn)
     assert 'patterns' in calibration.reasons[0] and (calibration.gains == 1).all()
+
+
+def test_a_slip_is_found_beside_the_long_lag_of_an_echo():
+    drawn = vector_scenes.draw_everyday(431059, arrays=vector_scenes.ARRAYS, misaimed=0, sources='talkers')
+    sample_faults.slip(drawn, np.random.default_rng(431059))
+    assert everyday_scenes.score(drawn, calibrated(drawn))['after'] < 3
 
 
 def test_a_gain_that_holds_for_only_some_takes_is_not_corrected_but_one_that_holds_for_all_is():
@@ -319,16 +332,15 @@ def test_the_bars_allow_for_sources_a_little_above_the_plane_in_which_they_are_s
     assert score['reliable'] and min(score['coverage']) > 0.9
 
 
-@pytest.mark.parametrize(('seed', 'code'), [(1, 'stated_directions'), (2, 'electrical_pickup')])
-def test_pick_up_is_not_bent_into_a_source_that_is_stated_elsewhere(seed, code):
-    """The first line is too short for the test of pick-up, which then passes for a source at its side."""
+@pytest.mark.parametrize('seed', [1, 2])
+def test_pick_up_is_not_bent_into_a_source_that_is_stated_elsewhere(seed):
     drawn = vector_scenes.draw(seed, array='line5', sources='one', known=True, snr=30, seconds=1)
     (take,), rng = drawn.takes, np.random.default_rng(0)
     drawn.takes = [take + 3 * take.std() * rng.normal(size=(len(take), 1)) * rng.uniform(0.5, 1.5, take.shape[1])]
-    assert codes(calibrated(drawn), 'reason')[:1] == [code]
+    assert codes(calibrated(drawn), 'reason')[:1] == ['electrical_pickup']
 
 
-def test_the_step_of_a_velocity_channel_stands_out_of_its_peers_among_changing_sources():
+def test_the_step_of_a_velocity_channel_is_named_among_changing_sources():
     drawn = vector_scenes.draw(1, array='line5', sources='three', sound='bursts', sensors='matched', seconds=5)
     drawn.takes[0][2 * drawn.rate :, 5] *= 2
     assert [one.channels for one in calibrated(drawn).findings if one.code == 'disturbance'] == [(5,)]

@@ -11,7 +11,6 @@ from ..batches import slices
 from ..model.manifold import Sensors
 from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
-from ..screening.tones import has_only_tones
 from ..screening.welch import independent_averages, twice
 from .conditioning import Conditioning, conditioning, gathered
 from .framing import (
@@ -58,10 +57,7 @@ def with_direct_sound(problem: Problem, wanted: bool | None, keep_bins: bool = F
             'direct_sound=True needs samples that can be read more than once, which an imported CSM, a live input '
             'and a mixer of samples in memory do not give. Pass the recording itself, or leave direct_sound at None.'
         )
-    # Tones have no direct sound, and what their prediction leaves is no wave.
-    if not wanted and (
-        wanted is False or has_only_tones(problem) or not any(one.is_reflective() for one in recordings)
-    ):
+    if wanted is False or not (wanted or any(recording.is_reflective() for recording in recordings)):
         return problem
 
     def separated(stride: int) -> dict[Take, Take | None]:

@@ -59,8 +59,6 @@ class Patterns:
         alike = (1 - _UNSHARED) * np.exp(_SMOOTHNESS * (towards.T @ towards - 1)) + _UNSHARED * np.diag(1 / strengths)
         #: Turns independent unknowns into the departures at the sources, (S, S).
         self.mixing = np.linalg.cholesky(alike)
-        #: Their RMS over the sources, for unknowns of unit variance.
-        self.rms = float(np.sqrt(diagonals(alike).mean()))
         heard = patterns.real.mean(axis=0)
         #: The size (Q) of each channel's departures.
         self.sizes = np.where(space.manifold.sensors.pressure == 0, _OF_VELOCITY, _OF_PRESSURE)

@@ -24,8 +24,6 @@ _FOR_A_STEP, _FOR_A_SCATTER = 6, 12
 STRAYS = 0.05
 #: No sound field changes a few levels by so many standard deviations of what it does to the others.
 _SINGLED_OUT = 16
-#: So many channels of one kind show what the sound does to that kind, even if one of them steps.
-_PEERS = 3
 #: The share of the power that a velocity channel hears from across its axis.
 _FLAW = 0.02
 #: Of a step's size: the most by which the values on either side may scatter, or the other channels' steps differ.
@@ -87,11 +85,6 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     valid &= rows[:, None]
     gains = np.zeros((2, *valid.shape))
     gains[np.ix_(np.arange(2), rows, channels)] = arrivals.gains(rows, channels)
-    kinds = recording.sensors.kinds[channels]
-    has_peers = bool(kinds.any()) and np.bincount(kinds)[kinds].min() >= _PEERS
-    for alike in np.unique(kinds)[:, None] == kinds if has_peers else ():
-        # A source changes the level along one axis in all sensors alike.
-        gains[..., channels[alike]] -= np.median(gains[..., channels[alike]], axis=2, keepdims=True)
     step = _find_step(gains.mean(axis=0), valid, channels, _LEAST_STEP)
     if step is None:
         return []
@@ -110,8 +103,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     is_velocity = recording.levels.is_velocity[step.channels].any()
     # But it does not single out a few microphones, and leave all the others exactly as they were.
     rest = step.steps[step.groups[0]]
-    is_single = len(rest) > 2 * len(step.channels) and _SINGLED_OUT * rest.std() < abs(step.size)
-    is_single &= has_peers or not is_velocity
+    is_single = len(rest) > 2 * len(step.channels) and _SINGLED_OUT * rest.std() < abs(step.size) and not is_velocity
     if (np.abs(lags) > WHOLE + 3 * errors).any() and not is_single:
         return []
     if is_velocity and not recording.travel and _may_be_a_turn(recording, arrivals, step, rows):

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, adjoint, applied_to, diagonals, power, ratio, robust_variance, wrap
 from ..findings import Finding
 from ..fit.alignment import samples_late
-from ..fit.selection import HEARD, has_one_source
+from ..fit.selection import has_one_source
 from ..fit.state import SEARCH_ENTRIES, Fit
 from ..limits import ORDINARY_DELAY
 from ..model.priors import AUDIBLE
@@ -76,8 +76,8 @@ def _unsuited_channels(fit: Fit, late: Array) -> dict[int, Finding]:
     typical = float(np.median(mismatch))
     strange = mismatch > max(_LEAST_SHARE, STANDS_OUT * typical)
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
-    expected, explained = _audibility(fit)
-    named = _unconfirmed_channels(fit, expected > AUDIBLE, mismatch) | _deaf_channels(expected, explained)
+    is_audible, explained = _audibility(fit)
+    named = _unconfirmed_channels(fit, is_audible, mismatch) | _deaf_channels(is_audible, explained)
     if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
@@ -101,21 +101,20 @@ def _unsuited_channels(fit: Fit, late: Array) -> dict[int, Finding]:
 
 
 def _audibility(fit: Fit) -> tuple[Array, Array]:
-    """Return the share (Q) of the sound that each channel should hear, and the share of its power that is sound."""
+    """Mark the channels (Q) that should hear the sources, and return the share of each one's power that is sound."""
     expected, explained = np.zeros((2, fit.logs.shape[1]))
     for band, scene, assessment in zip(fit.bands, fit.scenes, fit.assessments, strict=True):
         steering = band.space.steering(band.frequencies * fit.slowness, scene.positions)
         heard = applied_to(power(steering), diagonals(assessment.field.powers))
         expected += ratio(heard, heard.max(axis=1, keepdims=True)).mean(axis=0) / len(fit.scenes)
         explained += np.median(heard * np.exp(2 * fit.logs.real) / band.levels, axis=0)
-    return expected, explained
+    return expected > AUDIBLE, explained
 
 
-def _deaf_channels(expected: Array, explained: Array) -> dict[int, Finding]:
+def _deaf_channels(is_audible: Array, explained: Array) -> dict[int, Finding]:
     """Return the channels that hardly hear the sources although they should, such as one that carries a tacho."""
     reason = 'its signal is not that of the sources: check its cable and its routing, or mask the channel'
-    # Less is asked of a channel that lies across the sound.
-    is_deaf = (expected > HEARD) & (explained < _DEAF * np.median(explained) * np.minimum(expected / AUDIBLE, 1))
+    is_deaf = is_audible & (explained < _DEAF * np.median(explained))
     return {int(channel): Finding('no_microphone', reason) for channel in np.flatnonzero(is_deaf)}
 
 

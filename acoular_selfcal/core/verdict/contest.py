@@ -18,9 +18,6 @@ from .sphere import wrong_body
 from .stretches import unsteady_channels
 from .takes import changed_channels
 
-#: Of all channels, once some have been left out already.
-_MOST_LEFT_OUT = 1 / 3
-
 
 def contested_scene(
     problem: Problem, start: Solver | None, position_tolerance: float | None
@@ -53,7 +50,7 @@ def contested_scene(
         ruling = replace(ruling, bad_channels=misplaced_channels(guided))
     if not (ruling.doubt or ruling.bad_channels):
         ruling = replace(ruling, bad_channels=changed_channels(guided) or unsteady_channels(guided))
-    if ruling.bad_channels and not _may_leave_out(problem, len(ruling.bad_channels)):
+    if ruling.bad_channels and not problem.may_name_channels:
         channels = channel_list(np.sort(list(ruling.bad_channels)))
         text = (
             f'With the worst channels left out, the sources still do not suit {channels}. Check the geometry and the '
@@ -61,10 +58,3 @@ def contested_scene(
         )
         return Ruling(doubt=Finding('poor_fit', text)), None
     return ruling, guided
-
-
-def _may_leave_out(problem: Problem, count: int) -> bool:
-    """Whether so many further channels can be given up. Ever more of them show a fault of the whole array."""
-    size = problem.manifold.sensors.count
-    total = size if problem.wiring is None else problem.wiring[0].shape[1]
-    return problem.may_name_channels and (size == total or total - size + count <= _MOST_LEFT_OUT * total)

@@ -113,9 +113,7 @@ def _beside_the_stated_source(correction: Correction) -> Finding | None:
 
 def _flow(fit: Fit) -> Finding | None:
     """Return a doubt if free sources in several directions agree on a tilt of the delays."""
-    # Velocity channels show a source's direction by themselves, as a second source would.
-    directions = sum(scene.count for scene in fit.scenes) + fit.bands[0].problem.manifold.sensors.has_velocity
-    if fit.is_anchored or directions < 2 or not (mach := _pure_tilt(fit)[0]):
+    if fit.is_anchored or sum(scene.count for scene in fit.scenes) < 2 or not (mach := _pure_tilt(fit)[0]):
         return None
     return Finding(
         'flow',

@@ -2,8 +2,10 @@
 
 import re
 
+import everyday_scenes
 import numpy as np
 import pytest
+import sample_faults
 import scenes
 import troubles
 from everyday_scenes import RATE, impulse_responses, ring, sound_of
@@ -65,6 +67,16 @@ def test_drift_is_measured_among_talkers_that_overlap(seed):
     drifting(measurement.takes[0], list(range(12, 16)), 6)
     (reason,) = findings(screened(measurement.takes, measurement.stated))
     assert reason.code == 'clock_drift' and number(reason, 'ppm') == pytest.approx(1e6 * 6 / (5 * RATE), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ('fault', 'seed', 'code'),
+    [(sample_faults.clock_drift, 431015, 'clock_drift'), (sample_faults.slip, 431070, 'disturbance')],
+)
+def test_pooled_excerpts_show_what_single_ones_miss_among_talkers(fault, seed, code):
+    measurement = everyday_scenes.draw(seed, sources='three', sound='bursts')
+    fault(measurement, np.random.default_rng(seed))
+    assert code in codes(measurement.takes, measurement.stated)
 
 
 def test_a_lag_that_wanders_beside_an_extended_source_is_no_drift():

@@ -169,6 +169,13 @@ def test_a_shifted_ring_of_four_is_only_turned_and_gets_no_large_correction():
     assert score['after'] < 1 and min(score['coverage']) > 0.9
 
 
+def test_over_a_band_a_misplaced_microphone_is_left_out_although_the_rest_fits_only_roughly():
+    drawn = everyday_scenes.draw(431064, sources='three')
+    channels = setup_faults.mistyped_position(drawn, np.random.default_rng(431064))[1]
+    calibration = quietly(drawn.spectra(), drawn.steer())
+    assert calibration.reliable and calibration.bad_channels == list(channels)
+
+
 def test_a_speed_of_sound_that_no_temperature_gives_is_not_used():
     drawn = setup_faults.spoilt(380113, setup_faults.late_group)
     assert_untouched(quietly(drawn.spectra(), drawn.steer()), 'wrong_scale')
