@@ -14,7 +14,7 @@ ac.config.global_caching = 'none'
 
 DATA = Path(os.environ.get('SELFCAL_DATA', ROOT.parent / 'shared' / 'data'))
 #: Lower seeds have been tuned on, with microphones and with vector sensors. Raise these after looking into single runs.
-FIRST_SEED, FIRST_VECTOR_SEED = 420000, 410000
+FIRST_SEED, FIRST_VECTOR_SEED = 440000, 450000
 
 
 def has_data():

@@ -162,7 +162,7 @@ def test_pick_up_is_named_by_the_pressure_channels():
 def test_a_wrong_scale_does_not_pass_for_patterns_that_no_sensor_has():
     drawn = vector_scenes.draw_everyday(431115, arrays=vector_scenes.ARRAYS, misaimed=0)
     setup_faults.wrong_scale(drawn, np.random.default_rng(431115))
-    calibration = calibrated(drawn)
+    calibration = quietly(drawn.spectra(), drawn.steer(), **drawn.settings())
     assert 'patterns' in calibration.reasons[0] and (calibration.gains == 1).all()
 
 

@@ -158,7 +158,7 @@ def correct(fit: Fit, spreads: Array | None, pooling: bool, position_tolerance: 
         disagreement=np.hypot(
             *(np.exp(posterior.logs[FLAW]) * (shapes.real + shapes.imag).mean(axis=0)).reshape(2, 2).T
         ),
-        departure=departure_of(fit, posterior.logs) if model.patterns else 0.0,
+        departure=departure_of(fit, posterior.logs),
         shade=model.shade(posterior),
         left_open=_is_left_open(model, posterior, shapes.imag.mean(axis=0)),
         trend_left=trend_left,

@@ -1,7 +1,8 @@
 """Measure the drift between the clocks of separate recorders: a delay between groups that grows steadily."""
 
+import math
+
 import numpy as np
-from scipy.special import comb
 from scipy.stats import kendalltau
 
 from ..arrays import Array
@@ -52,7 +53,7 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
     climbing = [measured[group] for group in groups if climbs[group].mean() > 0.5]
-    if not groups or sum(_chance_of_trend(lags, valid, group) < _FALSE_DRIFT for group in climbing) < len(groups) - 1:
+    if not groups or sum(_has_trend(lags, valid, group) for group in climbing) < len(groups) - 1:
         return None
     moved = measured[np.abs(totals) >= np.abs(totals).max() / 2]
     if _follows_sources(recording, arrivals, moved, float(np.ptp(totals))):
@@ -83,10 +84,10 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     return Finding('moving_source', text) if is_exact or gained[0] > least_movement(recording) else None
 
 
-def _chance_of_trend(lags: Array, valid: Array, channels: Array) -> float:
-    """Return how often chance would put the (S, Q) lags of any so many channels this well in order (Mann 1945)."""
+def _has_trend(lags: Array, valid: Array, channels: Array) -> bool:
+    """Whether their (S, Q) lags are better in order than chance puts those of any so many channels (Mann 1945)."""
     chances = [kendalltau(np.flatnonzero(valid[:, one]), lags[valid[:, one], one]).pvalue for one in channels]
-    return float(comb(lags.shape[1], len(channels)) * np.prod(chances))
+    return math.log(math.comb(lags.shape[1], len(channels))) + np.log(chances).sum() < math.log(_FALSE_DRIFT)
 
 
 def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, total: float) -> bool:

@@ -48,7 +48,7 @@ _ITERATIONS, _TOWARDS_THE_WAVE = 20, 3
 
 
 class _Common(NamedTuple):
-    #: Its share of the power, the scatter of its log levels between the channels, and whether it has no phase of its own.
+    #: Its share of the power, the scatter of its log levels between the channels, and whether it lacks any phase.
     share: float
     scatter: float
     is_exact: bool

@@ -76,7 +76,7 @@ def test_drift_is_measured_among_talkers_that_overlap(seed):
 def test_pooled_excerpts_show_what_single_ones_miss_among_talkers(fault, seed, code):
     measurement = everyday_scenes.draw(seed, sources='three', sound='bursts')
     fault(measurement, np.random.default_rng(seed))
-    assert code in codes(measurement.takes, measurement.stated)
+    assert code in [one.code for one in quietly(measurement.spectra(), measurement.steer()).findings]
 
 
 def test_a_lag_that_wanders_beside_an_extended_source_is_no_drift():
