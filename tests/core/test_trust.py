@@ -45,6 +45,13 @@ def test_a_broken_model_does_no_harm(trouble):
     assert (np.array(outcome.after) < (0.03, 0.2)).all() or not outcome.calibration.reliable
 
 
+def test_a_unit_that_the_arrivals_leave_possible_is_named_beside_the_likeliest():
+    measurement = Measurement(troubles.arrays()['spiral16'], 440009)
+    troubles.millimetres(measurement)
+    (reason,) = measurement.run().calibration.reasons
+    assert 'millimetres' in reason and 'centimetres' in reason
+
+
 def test_correlation_does_not_hide_an_image_source_from_the_search():
     measurement = Measurement(troubles.arrays()['minidsp_uma-16'], 420001)
     troubles.ground_reflection(measurement)

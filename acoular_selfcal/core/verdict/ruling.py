@@ -19,7 +19,7 @@ from .rivals import STATED, Rival
 
 #: A winner is clear if it has this share of all explanations' probability.
 _CLEAR = 0.8
-#: Beside a set-up that explains nothing, a rival is named from this share on.
+#: Where nothing is corrected anyway, a further rival is named from this share on.
 _WORTH_NAMING = 0.04
 #: In units of the usual scatter of the delays, RMS: larger ones are no sensors', nor larger disputes a geometry's.
 ORDINARY, _AGREED = 4.0, 5.0
@@ -33,8 +33,8 @@ _SMALLEST_SCALE = 0.99 * rivals.LEAST_SCALE
 _FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
 _ANOTHER = Rival('wrong_geometry', 'the geometry is not that of this array', 'Check the geometry.', 0.0)
 _SECOND_TAKE = 'A further take with the source elsewhere would decide.'
-#: Another unit is named too if it has this share of the best one's probability. No more rivals than this are named.
-_NEARLY_AS_LIKELY, _MOST_NAMED = 0.25, 4
+#: No more rivals than this are named.
+_MOST_NAMED = 4
 #: An array of more channels than this may hold a few further faults without hiding one.
 _ROOM_FOR_FAULTS = 12
 #: In ordinary delays: the widest span of the converters' delays, early to late, with a margin for rounding.
@@ -116,8 +116,7 @@ def oversized(problem: Problem) -> Finding | None:
     if sum(one.probability for one in smaller) < _CLEAR:
         return None
     found = [one for one in smaller if one.rival.code == 'wrong_unit']
-    least = _NEARLY_AS_LIKELY * found[0].probability
-    close = [found[0].rival, *(one.rival for one in found[1:] if one.probability > least)]
+    close = [found[0].rival, *(one.rival for one in found[1:] if one.probability > _WORTH_NAMING)]
     return undecided(close, 1) if len(close) > 1 else named(problem, close[0]).doubt
 
 
