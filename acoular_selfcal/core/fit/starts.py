@@ -136,10 +136,12 @@ def _needs_less_correction(trial: Fit, fit: Fit) -> bool:
 
 
 def _fits_badly(fit: Fit, share: float = _BAD_FIT) -> bool:
-    """Whether another start is worth its time."""
-    if fit.logs.shape[1] > FEW_CHANNELS or not any(scene.count for scene in fit.scenes) or fit.is_consistent():
+    """Whether another start is worth its time. In a few bins, correlated sources can make wrong gains fit."""
+    if fit.logs.shape[1] > FEW_CHANNELS or not any(scene.count for scene in fit.scenes):
         return False
-    return not (fit.is_broadband and share) or misfit_of(fit).typical > share
+    if not fit.is_broadband:
+        return not fit.is_consistent() or any(scene.correlated for scene in fit.scenes)
+    return not fit.is_consistent() and (not share or misfit_of(fit).typical > share)
 
 
 def _is_better(trial: Fit, fit: Fit) -> bool:
