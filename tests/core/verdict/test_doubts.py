@@ -72,6 +72,13 @@ def test_one_bin_whose_large_phases_fit_only_with_correlated_sources():
     assert error < 10 or first_reason(calibration) == 'unconfirmed_phases'
 
 
+def test_a_further_start_finds_the_gains_for_which_correlated_sources_stood_in():
+    rng = np.random.default_rng(440000)
+    spectra, gains = [line_arrays.line_trial(rng, [78, 90, 102], 1000, [0], True, deg=180) for _ in range(7)][6]
+    calibration = quietly(spectra, line_arrays.line_steering(True), reference_channels=[0], num_snapshots=1000)
+    assert np.abs(np.angle(calibration.gains[0] / gains, deg=True)).max() < 10
+
+
 def test_a_stated_source_that_is_not_heard():
     drawn = vector_scenes.draw(1, array='line5', sources='three', seconds=1, pattern=0.08)
     calibration = quietly(drawn.spectra(256), drawn.steer(), known_sources=-drawn.sources[:, :1] * [[1], [1], [0]])
