@@ -44,6 +44,22 @@ def test_it_runs_where_no_numba_cache_can_be_written(tmp_path):
     steer_half_a_wavelength(package, HOME=str(tmp_path / 'home'), XDG_CACHE_HOME=str(tmp_path / 'home'))
 
 
+def test_compiled_loops_are_kept_in_the_users_cache_and_survive_its_damage(tmp_path):
+    package, home = installed_copy(tmp_path), {'HOME': str(tmp_path), 'XDG_CACHE_HOME': str(tmp_path / 'cache')}
+
+    def kept():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob('phasors*.nb?')}
+
+    steer_half_a_wavelength(package, **home)
+    first = kept()
+    assert first and not any(path.is_relative_to(package) for path in first)
+    steer_half_a_wavelength(package, **home)
+    assert kept() == first
+    for path in first:
+        path.write_bytes(path.read_bytes()[:20])
+    steer_half_a_wavelength(package, **home)
+
+
 def test_readers_and_reports_are_loaded_only_on_first_use():
     code = """
 import sys, acoular_selfcal as sc

@@ -1,5 +1,6 @@
 """Work on stacks of bins in pieces that fit the processor's cache, on the threads that Numba may use."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,16 +23,16 @@ _BATCH_ENTRIES = 2**18
 _MOST_THREADS = 4
 
 
-def batches(bins: Array, entries_per_bin: int) -> list[Array]:
-    """Split the bins into batches of about equal size; into two at least, if that is worth a second thread."""
-    entries = len(bins) * entries_per_bin
-    count = 2 * int(np.ceil(entries / _BATCH_ENTRIES / 2)) if entries > _BATCH_ENTRIES / 4 else 1
-    return np.array_split(bins, min(count, max(len(bins), 1)))
-
-
 def slices(count: int, entries_per_bin: int) -> list[slice]:
-    """Return the `batches` of so many bins as slices, which index without a copy."""
-    return [slice(rows[0], rows[-1] + 1) for rows in batches(np.arange(count), entries_per_bin) if len(rows)]
+    """Split so many bins into batches of about equal size; into two at least, if that is worth a second thread."""
+    entries = count * entries_per_bin
+    parts = min(2 * math.ceil(entries / _BATCH_ENTRIES / 2) if entries > _BATCH_ENTRIES / 4 else 1, count)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def batches(bins: Array, entries_per_bin: int) -> list[Array]:
+    """Return the bins in such `slices`. Without any, there is one empty batch."""
+    return [bins[part] for part in slices(len(bins), entries_per_bin)] or [bins]
 
 
 def num_threads() -> int:
@@ -44,6 +45,8 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 
     The caller works too, and waits only for helpers that have begun. So calls may be nested, or come from many threads.
     """
+    if len(items) < 2:
+        return list(map(work, items))
     results: dict[int, Result] = {}
     waiting = enumerate(list(items))
 
@@ -66,16 +69,25 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 
 
 def in_background(work: Callable[[Item], Result], stream: Iterable[Item]) -> Iterator[Result]:
-    """Yield ``work(item)`` for each item. A helper does that while the caller reads on and uses the results."""
+    """Yield ``work(item)`` for each item. A helper does that while the caller reads on and uses the results.
+
+    The caller takes over what no helper has begun, so this too may be nested.
+    """
     if num_threads() < 2:
         yield from map(work, stream)
         return
-    begun: deque[Future[Result]] = deque()
+    begun: deque[tuple[Future[Result], Item]] = deque()
+
+    def oldest() -> Result:
+        helper, item = begun.popleft()
+        return work(item) if helper.cancel() else helper.result()
+
     for item in stream:
-        begun.append(_helpers().submit(copy_context().run, work, item))
+        begun.append((_helpers().submit(copy_context().run, work, item), item))
         if len(begun) > 1:
-            yield begun.popleft().result()
-    yield from (one.result() for one in begun)
+            yield oldest()
+    while begun:
+        yield oldest()
 
 
 @cache

@@ -5,8 +5,10 @@ import threading
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from acoular_selfcal.core.batches import in_background, in_threads
+from acoular_selfcal.core.batches import batches, in_background, in_threads
 
 
 @pytest.fixture(autouse=True)
@@ -48,3 +50,20 @@ def test_a_forked_process_gets_helpers_of_its_own():
     assert magnitudes() == [1, 2]
     with multiprocessing.get_context('fork').Pool(1) as pool:
         assert pool.apply_async(magnitudes).get(60) == [1, 2]
+
+
+def test_streams_inside_threads_do_not_wait_for_busy_helpers():
+    all_busy = threading.Barrier(4, timeout=60)
+
+    def total(factor):
+        all_busy.wait()
+        return sum(in_background(lambda number: factor * number, range(5)))
+
+    assert in_threads(total, range(4)) == [0, 10, 20, 30]
+
+
+@given(st.integers(0, 300), st.integers(0, 2**20))
+def test_batches_hold_each_bin_once_and_differ_by_one_at_most(count, entries):
+    parts = batches(np.arange(count), entries)
+    assert np.concatenate(parts).tolist() == list(range(count))
+    assert np.ptp([len(part) for part in parts]) <= 1

@@ -5,12 +5,12 @@ diagonal plus low rank, and nothing costs more than channels² per source.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array, adjoint, diagonals, power, row_products
+from ..._support.lazy import lazy
+from ..arrays import Array, adjoint, diagonals, row_products
 
 #: Beyond so many channels, one matrix takes longer to invert than Python takes to call LAPACK for it.
 _WORTH_A_LOOP = 24
@@ -49,12 +49,12 @@ class Model:
         self.steering = parts[0]
         self.size = csm.shape[1]
 
-    @cached_property
+    @lazy
     def columns(self) -> Array:
         """All parts side by side, (F, Q, K·N)."""
         return np.concatenate(list(self.parts), axis=2)
 
-    @cached_property
+    @lazy
     def matrix(self) -> Array:
         """M."""
         matrix = np.concatenate(list(self.parts @ self.field.powers), axis=2) @ adjoint(self.columns)
@@ -63,21 +63,21 @@ class Model:
         matrix.reshape(len(matrix), -1)[:, :: self.size + 1] += self.field.noise
         return matrix
 
-    @cached_property
+    @lazy
     def inverse(self) -> Array:
         """W."""
         return self._inverted[0]
 
-    @cached_property
+    @lazy
     def _inverted(self) -> tuple[Array, Array]:
         return _inverse_and_log_determinant(self.matrix)
 
-    @cached_property
+    @lazy
     def quotient(self) -> Array:
         """``W R``."""
         return self.inverse @ self.csm
 
-    @cached_property
+    @lazy
     def inverse_diagonal(self) -> Array:
         """The diagonal of W."""
         return diagonals(self.inverse)
@@ -86,27 +86,27 @@ class Model:
         """Return ``W @ vectors``."""
         return self.inverse @ vectors
 
-    @cached_property
+    @lazy
     def filters(self) -> Array:
         """``W A``, (F, Q, N)."""
         return self.solve(self.steering)
 
-    @cached_property
+    @lazy
     def overlap(self) -> Array:
         """``Aᴴ W A``, (F, N, N)."""
         return adjoint(self.steering) @ self.filters
 
-    @cached_property
+    @lazy
     def residuals(self) -> Array:
         """``E A``, (F, Q, N)."""
         return self.quotient @ self.filters - self.filters
 
-    @cached_property
+    @lazy
     def excess(self) -> Array:
         """E."""
         return self.quotient @ self.inverse - self.inverse
 
-    @cached_property
+    @lazy
     def excess_diagonal(self) -> Array:
         """The diagonal of E."""
         return row_products(self.quotient, self.inverse).real - self.inverse_diagonal
@@ -125,7 +125,7 @@ class LowRankModel(Model):
     """A model without a diffuse field, in which ``W = D⁻¹ - B C Bᴴ`` for the noise D and ``B = D⁻¹ columns``."""
 
     def __init__(self, csm: Array, parts: Array, field: Field) -> None:
-        super().__init__(csm, parts, None, field)
+        super().__init__(np.ascontiguousarray(csm, dtype=complex), parts, None, field)
         count = parts.shape[3]
         powers = np.zeros((len(csm), len(parts) * count, len(parts) * count), complex)
         for start in range(0, powers.shape[1], max(count, 1)):
@@ -137,22 +137,27 @@ class LowRankModel(Model):
         self._core = self._undone @ powers
         self._left = self._scaled @ self._core
 
-    @cached_property
+    @property
+    def inverse_parts(self) -> tuple[Array, Array, Array]:
+        """The diagonal of D⁻¹, ``B C`` and B."""
+        return self._precision, self._left, self._scaled
+
+    @lazy
     def _seen(self) -> Array:
         return self.csm @ self._scaled
 
-    @cached_property
+    @lazy
     def _projected(self) -> Array:
         return adjoint(self._scaled) @ self._seen
 
-    @cached_property
+    @lazy
     def inverse(self) -> Array:
         """W."""
         inverse = -self._left @ adjoint(self._scaled)
         inverse.reshape(len(inverse), -1)[:, :: self.size + 1] += self._precision
         return inverse
 
-    @cached_property
+    @lazy
     def inverse_diagonal(self) -> Array:
         """The diagonal of W."""
         return self._precision - row_products(self._left, self._scaled).real
@@ -161,22 +166,22 @@ class LowRankModel(Model):
         """Return ``W @ vectors``."""
         return self._precision[..., None] * vectors - self._left @ (adjoint(self._scaled) @ vectors)
 
-    @cached_property
+    @lazy
     def filters(self) -> Array:
         """``W A``, (F, Q, N)."""
         return self._scaled @ self._undone[..., : self.steering.shape[2]]
 
-    @cached_property
+    @lazy
     def residuals(self) -> Array:
         """``E A``, (F, Q, N)."""
         return self.solve(self._seen @ self._undone[..., : self.steering.shape[2]]) - self.filters
 
-    @cached_property
+    @lazy
     def excess(self) -> Array:
         """E."""
         return self.solve(adjoint(self.solve(self.csm))) - self.inverse
 
-    @cached_property
+    @lazy
     def excess_diagonal(self) -> Array:
         """The diagonal of E."""
         mixed = self._left @ self._projected - 2 * self._precision[..., None] * self._seen
@@ -194,7 +199,7 @@ class LowRankModel(Model):
     def scatter(self) -> Array:
         """Return the squared norm of the whitened residual, (F)."""
         precision = self._precision[..., None]
-        plain = (precision * (power(self.csm) @ precision)).sum(axis=(1, 2))
+        plain = (precision * (np.square(self.csm.view(float)) @ precision.repeat(2, axis=1))).sum(axis=(1, 2))
         mixed = row_products(self._seen @ self._core, precision * self._seen).real.sum(axis=1)
         inner = self._core @ self._projected
         return plain - 2 * mixed + np.einsum('fij,fji->f', inner, inner).real - 2 * self._trace() + self.size

@@ -1,8 +1,8 @@
 """Complex exponentials, ten times faster than NumPy's and as accurate. The search for sources needs millions."""
 
-import numba
 import numpy as np
 
+from ..._support.compiled import compiled
 from ..arrays import Array
 
 
@@ -14,9 +14,12 @@ def phasors(frequencies: Array, delays: Array) -> Array:
     return waves.reshape(frequencies.shape + delays.shape)
 
 
-# Not cached on disk: pip leaves Numba's files behind, where they shadow a later editable install, and importing
-# would fail where no cache can be written. Compiling takes 0.3 s.
-@numba.njit(nogil=True, fastmath={'contract'})
+def exponentials(logs: Array) -> Array:
+    """Return ``exp(logs)`` for complex logarithms."""
+    return phasors(np.array(-0.5 / np.pi), logs.imag) * np.exp(logs.real)
+
+
+@compiled
 def _fill(frequencies: Array, delays: Array, waves: Array) -> None:
     # Taylor series at a quarter of the angle, then two doublings: no branch and no call, so the loop vectorises.
     for row in range(len(frequencies)):

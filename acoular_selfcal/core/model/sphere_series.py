@@ -15,9 +15,10 @@ With the nearness s = a / r and ``u_n = s q_n(kr)``, which stays finite for the 
     c_n = exp(jka) (2n + 1) / (q_{n+1}(ka) - n) Π_{m ≤ n} u_m / q_m(ka)
 """
 
-import numba
 import numpy as np
+from numba.extending import register_jitable
 
+from ..._support.compiled import compiled
 from ..arrays import Array
 
 #: The series converges as the powers of the nearness, and not at all on the surface. This one takes 330 terms.
@@ -59,8 +60,7 @@ def _most_terms(ka: Array) -> int:
     return int(2 * np.abs(ka).max(initial=0) + np.log(_TAIL * (1 - MOST_NEARNESS) / 2) / np.log(MOST_NEARNESS)) + 2
 
 
-# Not cached on disk, for the reasons given in `phasors`.
-@numba.njit(nogil=True, error_model='numpy')
+@register_jitable(error_model='numpy')
 def _weights(ka: float, nearness: float, weights: Array) -> int:
     """Fill in c_n without its factor exp(jka), and return how many terms are needed.
 
@@ -81,7 +81,7 @@ def _weights(ka: float, nearness: float, weights: Array) -> int:
     return len(weights)
 
 
-@numba.njit(nogil=True, fastmath={'contract'})
+@compiled
 def _sum_series(ka: Array, nearness: Array, cosines: Array, weights: Array, legendre: Array, parts: Array) -> None:
     """Add the real and imaginary parts (F, N, 2, Q). All frequencies share a source's polynomials, Bonnet's P_n."""
     size = cosines.shape[1]

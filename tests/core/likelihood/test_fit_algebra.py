@@ -10,7 +10,7 @@ from acoular_selfcal.core.gaps import fill_gaps
 from acoular_selfcal.core.model.covariance import Field, LowRankModel, Model
 from acoular_selfcal.core.model.information import diagonal_information, exact_information
 from acoular_selfcal.core.model.leakage import autocorrelation, tapers
-from acoular_selfcal.core.model.phasors import phasors
+from acoular_selfcal.core.model.phasors import exponentials, phasors
 from acoular_selfcal.core.model.powers import nonnegative_step
 from acoular_selfcal.core.screening.averages import estimate_averages
 
@@ -72,6 +72,11 @@ def test_phasors_match_numpy():
     np.testing.assert_allclose(
         phasors(frequencies, delays), np.exp(-2j * np.pi * np.multiply.outer(frequencies, delays)), atol=1e-10
     )
+
+
+def test_exponentials_match_numpy():
+    logs = np.random.default_rng(3).normal(size=(4, 5, 2)) @ [3, 100j]
+    np.testing.assert_allclose(exponentials(logs.T), np.exp(logs.T), rtol=1e-12)
 
 
 @pytest.mark.parametrize('averages', [40, 2000])
