@@ -12,10 +12,12 @@ import numpy as np
 from .._support.private_api import CSM_METHODS
 from ..core.arrays import Array
 from ..core.limits import check_channels, check_csm
+from ..core.screening.mixing import mixed, selected
 from ..core.screening.welch import Snapshots, block_spectra, count_blocks, independent_averages
 from .caching.digests import reachable_blocks
 
-_VALUES_PER_PIECE = 2**18
+#: Samples are read in pieces that fit the processor's cache, or in larger ones if only a few channels go on from there.
+_VALUES_PER_PIECE, _VALUES_IF_REDUCED = 2**18, 2**20
 
 
 def chain(source: Any) -> list[Any]:
@@ -181,7 +183,7 @@ class Blocks:
 
     def cross_spectrum(self, weights: Array) -> Array:
         """Return ``u @ csm @ v`` (F) for the real columns u and v of the (Q, 2) weights, straight from the samples."""
-        mixes = (np.asarray(piece, dtype=float) @ weights for piece in _pieces(self.source, len(self.window)))
+        mixes = (mixed(piece, weights) for piece in _pieces(self.source, len(self.window), _VALUES_IF_REDUCED))
         total = np.zeros(len(self.frequencies), dtype=complex)
         for spectra in block_spectra(mixes, self.window, self.hop):
             total += (spectra[:, 0] * spectra[:, 1].conj()).sum(axis=0)
@@ -192,11 +194,12 @@ class Blocks:
         if np.array_equal(channels, np.arange(self.source.num_channels)):
             # A copy would cost more than the screening. The pieces may be the source's own: never write to them.
             return _pieces(self.source, len(self.window))
-        return (piece[:, channels] for piece in _pieces(self.source, len(self.window)))
+        values = min(_VALUES_PER_PIECE * self.source.num_channels // max(len(channels), 1), _VALUES_IF_REDUCED)
+        return (selected(piece, channels) for piece in _pieces(self.source, len(self.window), values))
 
 
-def _pieces(source: Any, block_size: int) -> Iterator[Array]:
-    return source.result(block_size * max(1, _VALUES_PER_PIECE // (block_size * source.num_channels)))
+def _pieces(source: Any, block_size: int, values: int = _VALUES_PER_PIECE) -> Iterator[Array]:
+    return source.result(block_size * max(1, values // (block_size * source.num_channels)))
 
 
 def _spectra(source: Any, window: Array, hop: int) -> Iterator[Array]:

@@ -10,6 +10,8 @@ MAX_CSM_BYTES = 16 * 2**30
 MAX_CALIBRATION_BYTES = 4 * 2**30
 #: Converters may delay a channel by this many samples. The fit repairs that much, and the screening names any more.
 ORDINARY_DELAY = 18
+#: Between two channels, a sensor's delay cannot be told from the source's direction.
+FEWEST_CHANNELS = 3
 #: A band has this many bins, at least, before a delay can be told from a phase.
 BROADBAND = 12
 

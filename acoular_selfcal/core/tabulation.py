@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import DB_PER_NEPER, Array, ratio
+from .batches import in_threads
 from .beamforming.maps import maps_before_and_after
 from .findings import completed, renumbered
 from .gaps import fill_gaps
@@ -205,10 +206,10 @@ def _maps(prepared: Prepared, gains: Array) -> dict[str, Array]:
         )
         chosen = np.unique(np.abs(part.frequencies - top / np.array([[4], [2], [1]])).argmin(axis=1))
         frequencies, fitted = part.frequencies[chosen], gains[np.ix_(prepared.bins, prepared.channels)]
-        maps = np.array(
-            [
-                maps_before_and_after(part.takes[0].csm[i], float(part.frequencies[i]), part.manifold, fitted[i])
-                for i in chosen
-            ]
-        )
+
+        def draw(row: int) -> Array:
+            csm, frequency = part.takes[0].csm[row], float(part.frequencies[row])
+            return maps_before_and_after(csm, frequency, part.manifold, fitted[row])
+
+        maps = np.array(in_threads(draw, chosen.tolist()))
     return {'map_frequencies': frequencies, 'maps_before': maps[:, 0], 'maps_after': maps[:, 1]}

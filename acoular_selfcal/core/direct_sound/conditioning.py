@@ -11,7 +11,9 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array, power, ratio
+from ..batches import in_background
 from ..problem import Samples
+from ..screening.mixing import by_channel
 from ..screening.welch import block_spectra
 
 #: Whitening lifts no bin by more than 60 dB against the strongest, since below that there may be only rounding.
@@ -36,7 +38,7 @@ class Conditioning:
 
     def applied(self, pieces: Iterable[Array]) -> Iterator[Array]:
         """Yield the conditioned (channels, samples) pieces of a stream of (samples, channels) pieces."""
-        levelled = ((piece / self.levels).T.astype(np.float32, order='C') for piece in pieces)
+        levelled = (by_channel(piece, np.zeros(len(self.levels)), self.levels) for piece in pieces)
         return advanced(self._whitened(gathered(levelled, _PIECE_IN_FILTERS * len(self.taps))), self.lags)
 
     def _whitened(self, pieces: Iterable[Array]) -> Iterator[Array]:
@@ -52,9 +54,14 @@ def conditioning(samples: Samples, count: int, reference: int, block_size: int, 
     """Measure `count` channels. Lags come from the cross-correlation with the `reference`, by phase transform."""
     spectra = np.zeros((count, block_size // 2 + 1))
     crossed = np.zeros(spectra.shape, complex)
-    for blocks in block_spectra(samples(np.arange(count)), np.hanning(block_size), block_size):
-        spectra += power(blocks).sum(axis=0)
-        crossed += np.einsum('bqf,bf->qf', blocks, blocks[:, reference].conj())
+
+    def sums(blocks: Array) -> tuple[Array, Array]:
+        return power(blocks).sum(axis=0), (blocks * blocks[:, [reference]].conj()).sum(axis=0)
+
+    stream = block_spectra(samples(np.arange(count)), np.hanning(block_size), block_size)
+    for own, shared in in_background(sums, stream):
+        spectra += own
+        crossed += shared
     levels = np.sqrt(np.median(ratio(spectra, np.median(spectra, axis=0)), axis=1))
     levels = np.where(levels > 0, levels, 1)
     common = (spectra / levels[:, None] ** 2).mean(axis=0)

@@ -2,24 +2,31 @@
 
 In each bin, the residual of the channels x is ``e[t] = x[t] - Σ G[l] z[t - GAP - l]``, with z the principal components
 of x. The G[l] minimise its power. Everything that the source emitted before the gap is thereby removed.
+
+The sums over t and over l are correlations. They are done by FFTs over the frames, in segments (overlap-save).
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from ..arrays import Array, adjoint, diagonals
 from ..batches import in_background, in_threads, slices
 from ..screening.welch import blocks_of
-from .conditioning import overlapping
+from .conditioning import gathered, overlapping
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
 GAP = 2
 #: Noise added to the predictors, as a share of their power. It is well above single precision's rounding.
 _LOADING = 1e-5
+#: An FFT over frames is at least so many times as long as the filters, so that at most a third of it is overlap.
+_SEGMENT_IN_REACHES = 3
+#: So many such segments are done at once, since each pass over the filters is slow.
+_AT_ONCE = 5
+#: Copies of its frames that a batch of bins keeps at hand.
+_COPIES = 4
 
 
 def frames_of(pieces: Iterable[Array], size: int, bins: slice | Array, window: Array | None = None) -> Iterator[Array]:
@@ -56,14 +63,23 @@ class Predictor:
         """Yield what is left of a stream of (F, Q, T) frames, from the first one whose whole past is there."""
         reach = self.filters.shape[2] // self.components.shape[1] + GAP - 1
 
+        length, (bins, count, size) = _segment_length(reach), self.components.shape
+        taps = self.filters.reshape(bins, size, -1, count).transpose(0, 2, 3, 1)
+        responses = fft.ifft(np.ascontiguousarray(taps), length, axis=1, norm='forward')
+
         def residual(piece: Array) -> Array:
-            left = piece[..., reach:].copy()
-            for rows in slices(len(piece), self.filters.shape[2] * piece.shape[2]):
-                past = _stacked(self.components[rows] @ piece[rows, :, :-GAP], reach - GAP + 1)
-                left[rows] -= self.filters[rows] @ past
+            left = np.empty_like(piece[..., reach:], order='C')
+            for rows in slices(bins, _COPIES * piece[0].size):
+                past = _spectra(self.components[rows] @ piece[rows], length, length - reach, reach)
+                predicted = np.empty((*past.shape[:3], size), past.dtype)
+                np.matmul(past.swapaxes(1, 2), responses[rows], out=predicted.swapaxes(1, 2))
+                predicted = fft.ifft(predicted, axis=2, overwrite_x=True)[:, :, : length - reach]
+                predicted = predicted.reshape(len(past), -1, size)[:, : left.shape[2]]
+                np.subtract(piece[rows, :, reach:], predicted.mT, out=left[rows])
             return left
 
-        return in_background(residual, overlapping(frames, reach))
+        for left in in_background(residual, overlapping(gathered(frames, _AT_ONCE * (length - reach)), reach)):
+            yield from (left[..., some] for some in slices(left.shape[2], left[..., 0].size))
 
 
 def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Predictor:
@@ -72,10 +88,12 @@ def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Pre
     crossed = np.zeros((bins, size, (reach + 1) * count), complex)
     first = last = np.zeros((bins, size, reach), components.dtype)
 
+    pieces = gathered(frames, _AT_ONCE * (_segment_length(reach) - reach))
+
     def measure(piece: Array) -> tuple[Array, Array]:
         return piece, _lagged_products(piece, components, reach)
 
-    for number, (piece, products) in enumerate(in_background(measure, overlapping(frames, reach))):
+    for number, (piece, products) in enumerate(in_background(measure, overlapping(pieces, reach))):
         crossed += products
         first, last = first if number else piece[..., :reach].copy(), piece[..., -reach:]
 
@@ -107,12 +125,14 @@ def _loaded_solution(gram: Array, crossed: Array) -> Array:
 
 def _lagged_products(piece: Array, components: Array, reach: int) -> Array:
     """Return the sum over t of ``x[t] z[t - reach + l]ᴴ`` for l from 0 to `reach`, side by side."""
-    width = (reach + 1) * components.shape[1]
-    products = np.empty((*piece.shape[:2], width), piece.dtype)
-    for rows in slices(len(piece), width * piece.shape[2]):
-        past = _stacked((components[rows] @ piece[rows]).conj(), reach + 1)
-        np.matmul(piece[rows, :, reach:], past.swapaxes(1, 2), out=products[rows])
-    return products
+    length, (bins, count, size) = _segment_length(reach), components.shape
+    products = np.empty((bins, size, reach + 1, count), piece.dtype)
+    for rows in slices(bins, _COPIES * piece[0].size):
+        past = _spectra(components[rows] @ piece[rows], length, length - reach, reach).conj()
+        present = _spectra(piece[rows, :, reach:], length, length - reach, 0)
+        sums = fft.fft(present.transpose(0, 2, 3, 1) @ past.swapaxes(1, 2), axis=1, norm='forward', overwrite_x=True)
+        products[rows] = sums[:, : reach + 1].swapaxes(1, 2)
+    return products.reshape(bins, size, -1)
 
 
 def _grams(newest: Array, first: Array, last: Array) -> Array:
@@ -131,7 +151,16 @@ def _grams(newest: Array, first: Array, last: Array) -> Array:
     return grams
 
 
-def _stacked(components: Array, depth: int) -> Array:
-    """Return `depth` consecutive frames of (F, K, T) components in each column, (F, depth × K, T - depth + 1)."""
-    length = components.shape[2] - depth + 1
-    return sliding_window_view(components, length, axis=2).swapaxes(1, 2).reshape(len(components), -1, length)
+def _segment_length(reach: int) -> int:
+    """Return the frames in one FFT, a power of two."""
+    return int(2 ** np.ceil(np.log2(_SEGMENT_IN_REACHES * reach)))
+
+
+def _spectra(frames: Array, length: int, hop: int, overlap: int) -> Array:
+    """Return the FFTs (F, S, length, Q) of (F, Q, T) frames, in S segments of `hop` frames and an `overlap` more."""
+    starts = range(0, frames.shape[2] - overlap, hop)
+    segments = np.zeros((len(frames), len(starts), length, frames.shape[1]), frames.dtype)
+    for number, start in enumerate(starts):
+        part = frames[..., start : start + hop + overlap]
+        segments[:, number, : part.shape[2]] = part.mT
+    return fft.fft(segments, axis=2, overwrite_x=True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, adjoint, diagonals, ratio
 from ..batches import slices
 from ..model.manifold import Sensors
+from ..model.phasors import phasors
 from ..problem import Problem, Samples, Take
 from ..screening.survey import survey
 from ..screening.welch import independent_averages, twice
@@ -38,6 +39,8 @@ _CONVERTER_LAG = 32
 _COMPONENTS, _DEPTH = 8, 32
 #: A block is at least so many times the lag between channels. Hann's window then keeps two thirds of their coherence.
 _BLOCK_IN_LAGS = 4
+#: Long blocks that never reach the CSM: they fill the whitening filter, the alignment and the predictor's past.
+_LOST_BLOCKS = 3
 #: Blocks are multiplied as many at a time as there are channels, up to this, since adding to the matrices is slow.
 _MOST_AT_ONCE = 128
 
@@ -143,7 +146,7 @@ class _Recording:
     def direct_take(self, stride: int, forced: bool) -> Take | None:
         """Return the direct sound's take, in blocks that are `stride` times shorter. None if there is too little."""
         count, rows = self.problem.manifold.sensors.count, self.rows(stride)
-        if self.take.num_samples < len(self.window) + 3 * self.long_block or not len(rows):
+        if self.take.num_samples < len(self.window) + _LOST_BLOCKS * self.long_block or not len(rows):
             return None
         longest_lag = int(self.travel) + _CONVERTER_LAG
         prepared = conditioning(self.samples, count, int(self.probes[0]), self.long_block, longest_lag)
@@ -188,11 +191,12 @@ class _Recording:
     def _principal_components(self, prepared: Conditioning, centres: Array) -> Array:
         """Return orthonormal rows (F, K, Q) that hold most of the conditioned sound around each of the frequencies."""
         components, frequencies, csm = [], self.problem.frequencies, self.take.csm
+        turns = phasors(frequencies, -prepared.lags / self.rate) / prepared.levels
+        turns *= np.sqrt(ratio(1.0, diagonals(csm) @ prepared.levels**-2))[:, None]
         for centre in centres:
             distance = np.abs(frequencies - centre)
             near = np.flatnonzero(distance <= distance.min() + (centres[1] - centres[0]) / 2)
-            turned = np.exp(2j * np.pi / self.rate * np.outer(frequencies[near], prepared.lags)) / prepared.levels
-            turned *= np.sqrt(ratio(1.0, diagonals(csm)[near] @ prepared.levels**-2))[:, None]
+            turned = turns[near]
             covariance = (csm[near] * turned[:, :, None] * turned.conj()[:, None]).sum(axis=0)
             # Two steps of orthogonal iteration, at channels² each.
             components.append(adjoint(np.linalg.qr(covariance @ np.linalg.qr(covariance[:, self.probes])[0])[0]))

@@ -123,7 +123,7 @@ def align(fit: Fit) -> Array:
     lines = fit.lines.copy()
     # Channels take turns. All at once, two groups with different delays would just trade places.
     for channels in [np.arange(first, size, _GROUPS) for first in range(min(size, _GROUPS))] * 2:
-        turned = np.exp(1j * (lines[1] + np.outer(ramp, lines[2]))).astype(np.complex64)
+        turned = (phasors(-ramp / (2 * np.pi), lines[2]) * np.exp(1j * lines[1])).astype(np.complex64)
         beams = applied_to(products[:, channels], turned)
         matches = probes @ beams
         best = np.argmax(np.abs(matches) * handicap, axis=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..batches import in_threads
 from ..likelihood.assessment import settle
 from ..likelihood.lines import fitted_lines, line_powers, line_shapes
 from ..likelihood.variance_components import Posterior
@@ -182,7 +183,7 @@ def _pooled_step(
     Where patterns add `flaws` (Q), only the joint model can tell them from the lines, so it moves those.
     """
     frequencies, shapes = fit.bands[0].problem.frequencies, line_shapes(fit.ramp)
-    pooled = [pool(frequencies, *quantity, overlap) for quantity in zip(values, precision, strict=True)]
+    pooled = in_threads(lambda part: pool(frequencies, values[part], precision[part], overlap), range(len(values)))
     level, phase = (one.basis @ one.lines for one in pooled)
     lines = fitted_lines(np.where(flaws > 0, fit.logs, level + 1j * phase), fit.ramp)
     kinds = fit.bands[0].problem.manifold.sensors.kinds

@@ -70,7 +70,7 @@ class JointModel(Layout):
                     np.tensordot(pull, shared, 2),
                 )
             )
-        return Likelihood(*(np.sum(parts, axis=0) for parts in zip(*terms, strict=True)))
+        return Likelihood(*(sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)))
 
     def _prior(self) -> Prior:
         """Return the log-normal priors of the spreads, in the order of the components."""

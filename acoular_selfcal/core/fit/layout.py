@@ -80,7 +80,7 @@ class Layout:
         self._groups = self._groups[:, : 1 + (fit.has_patterns and not is_velocity.all())]
 
         # A flaw too small to show in the misfit matters only where many bins add it up.
-        has_flaws = int(len(fit.ramp) > 2 or evidence.flawed > 0)
+        has_flaws = int(fit.tests_lines or evidence.flawed > 0)
         each = np.broadcast_to(np.eye(COEFFICIENTS)[:, None], (self.size, COEFFICIENTS, count, COEFFICIENTS))
         self._own_unknowns(each, has_flaws)
         self._shared_unknowns(each, has_flaws, compact)

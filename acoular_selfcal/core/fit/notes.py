@@ -13,6 +13,8 @@ _ONE_CONE = 0.1
 _MISTYPED, _STANDS_OUT = 5e-3, 4
 #: In degrees. Beside a narrower cone, a source on its axis would add no new direction.
 _WIDE_CONE = 35
+#: In standard errors: a refined speed of sound is mentioned beyond this, which chance passes once in 370 runs.
+_OTHER_SPEED = 3
 
 
 def notes_on(correction: Correction) -> tuple[Finding, ...]:
@@ -99,7 +101,7 @@ def _elevation(correction: Correction) -> str | None:
 
 def _other_speed(correction: Correction) -> str | None:
     fit = correction.fit
-    if abs(np.log(fit.slowness)) <= 3 * correction.slowness_std:
+    if abs(np.log(fit.slowness)) <= _OTHER_SPEED * correction.slowness_std:
         return None
     speed = fit.bands[0].problem.manifold.speed_of_sound / fit.slowness
     return f'A speed of sound of {speed:.1f} m/s suits the recording better than the stated one, and was used.'

@@ -29,6 +29,8 @@ _WEAK = 0.1
 #: A resonance is sought in means of so many bins. It starts at the first of these standard errors, which chance passes
 #: once in 2.6e7 means, and reaches as far as the second.
 _WIDTHS, _CERTAIN, _POSSIBLE = (1, 3, 7, 15), 5.5, 3
+#: A resonance bends the curve, and so shows its flanks only once it is left out. The fit is made so many times at most.
+_ROUNDS = 3
 #: The waves reach so far beyond each end of the band, in the units of `_LENGTHS`.
 _MARGIN = 0.25
 #: The order ν of the Matérn process: curves are twice differentiable.
@@ -63,11 +65,11 @@ def pool(frequencies: Array, values: Array, precision: Array, overlap: float) ->
     variance[:, ~heard] = UNKNOWN
     own = np.zeros(values.shape, bool)
     fitted = np.broadcast_to(ratio((values * precision).sum(axis=0), precision.sum(axis=0)), values.shape)
-    for attempt in range(3):
+    for attempt in range(_ROUNDS):
         pooled = smoother.fit(_bridged(frequencies, np.where(own, fitted, values), weak & heard), variance)
         fitted = pooled.basis @ pooled.lines + pooled.curves
         found = _departures(values - fitted, precision)
-        if attempt == 2 or not (found & ~own).any():
+        if attempt == _ROUNDS - 1 or not (found & ~own).any():
             break
         own |= found
         fitted = _bridged(frequencies, values, own)

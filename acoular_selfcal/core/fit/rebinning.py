@@ -12,7 +12,10 @@ from ..model.information import as_complex, as_real
 from .refinement import BRIEFLY, EXACTLY, refine
 from .state import FREE, SEARCH_ENTRIES, Fit, on_lines, with_tapers
 
+#: The guide bins: enough to smooth a curve over, and to show a misfit between the anchors.
 _GUIDES = 32
+#: In standard deviations: a larger departure from the lines is taken for its bin's own, and is not carried to others.
+_CARRIED = 3
 #: Scoring steps that carried-over powers need. The sources' cross-spectra turn too fast to be carried over, and until
 #: they are found the noise stands in for them.
 _STEPS, STEPS_IF_CORRELATED = 2, 4
@@ -43,7 +46,7 @@ def in_bins(fit: Fit, bins: Array) -> Fit:
     steps = STEPS_IF_CORRELATED if any(scene.correlated for scene in fit.scenes) else _STEPS
     moved = replace(fit, bands=bands, fields=tuple(fields), unsettled=steps)
     deviation = as_real(fit.logs - on_lines(fit.lines, fit.ramp))
-    limit = 3 * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()
+    limit = _CARRIED * np.sqrt(robust_variance(deviation.ravel())) * fit.measures_curves()
     deviation = deviation.clip(-limit, limit)
     return replace(moved, logs=on_lines(fit.lines, moved.ramp) + as_complex(interpolated_rows(old, new, deviation)))
 

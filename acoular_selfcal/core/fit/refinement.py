@@ -40,7 +40,7 @@ def refine(fit: Fit, iterations: int, tolerance: float = 1.0) -> Fit:
     damping = 0.0
     if (
         fit.logs.shape[1] > SMALL_ARRAY
-        and len(fit.logs) > 2
+        and fit.tests_lines
         and max(scene.count for scene in fit.scenes) > COMPACT
         and not fit.is_consistent()
     ):

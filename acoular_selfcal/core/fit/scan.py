@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, diagonals, golden_steps, power, ratio
-from ..batches import in_threads
+from ..batches import in_threads, slices
 from ..likelihood.assessment import Batch
 from ..likelihood.scene import COMPACT, ELEVATION, FLAT, Space
 from ..model.bound import span
-from ..model.covariance import Field
+from ..model.covariance import Field, LowRankModel
 from ..model.directions import even_directions
 from .state import Fit
 
@@ -35,6 +35,8 @@ _ROUNDING = 1e-5
 _MOST_FILLED = 4 * _MOST_GRID_POINTS
 #: Directions on a circle outside the grid: one every 2°.
 _OUTER_AZIMUTHS = 180
+#: A second shell lies so many times as far away as the grid, where the wavefronts are nearly plane.
+_FAR_SHELL = 3
 #: A grid lies before a flat array if its middle is off that plane by this share of its distance.
 IN_FRONT = 0.1
 
@@ -60,7 +62,13 @@ class Scanner:
     @cached_property
     def waves(self) -> Array:
         """The steering vectors of all places, (F, D, Q)."""
-        return np.concatenate([self._waves(frequency, self.points) for frequency in self.frequencies[:, None]])
+        waves = np.empty((len(self.rows), self.points.shape[1], self.space.manifold.sensors.count), np.complex64)
+
+        def fill(some: slice) -> None:
+            waves[:, some] = self.space.steering(self.frequencies, self.points[:, some]).swapaxes(1, 2)
+
+        in_threads(fill, slices(waves.shape[1], waves[:, 0].size))
+        return waves
 
     def _waves(self, frequencies: Array, points: Array) -> Array:
         return np.ascontiguousarray(self.space.steering(frequencies, points).swapaxes(1, 2), dtype=np.complex64)
@@ -125,6 +133,12 @@ class _Beams:
         scale = batch.gains * np.sqrt(np.median(field.noise / np.abs(batch.gains) ** 2, axis=1, keepdims=True))
         #: The power (F) of the sources so far, summed over the channels, in these units.
         self.total = np.einsum('fqn,fn->f', power(model.steering / scale[..., None]), diagonals(field.powers))
+        #: W in its low-rank form, until a source is added: that spares nearly half the work of a scan.
+        self.parts = None
+        if isinstance(model, LowRankModel):
+            precision, *factors = model.inverse_parts
+            left, right = ((scale[..., None] * part.conj()).astype(np.complex64) for part in factors)
+            self.parts = (precision * power(scale)).astype(np.float32).repeat(2, axis=1), left, right
         scale = scale.conj()[:, :, None] * scale[:, None]
         self.inverse = (model.inverse * scale).astype(np.complex64)
         self.excess = (model.excess * scale).astype(np.complex64)
@@ -136,7 +150,12 @@ class _Beams:
 
         def measure(row: int) -> None:
             own, flat = waves[row], waves[row].view(np.float32)
-            expected[row] = np.vecdot(flat, (own @ self.inverse[row].T).view(np.float32))
+            if self.parts is None:
+                expected[row] = np.vecdot(flat, (own @ self.inverse[row].T).view(np.float32))
+            else:
+                precision, *factors = (part[row] for part in self.parts)
+                left, right = np.hsplit((own @ np.hstack(factors)).view(np.float32), 2)
+                expected[row] = np.square(flat) @ precision - np.einsum('dm,dm->d', left, right)
             excess[row] = np.vecdot(flat, (own @ self.excess[row].T).view(np.float32))
 
         if waves.shape[1] > _OUTER_POINTS:
@@ -181,6 +200,7 @@ class _Beams:
         measured -= share * (2 * (through[..., 0] * through[..., 1].conj()).real - share * own_measured * overlap)
         outer = filtered * filtered.conj().swapaxes(1, 2)
         crossed = filtered * seen.conj().swapaxes(1, 2)
+        self.parts = None
         self.inverse -= share[..., None] * outer
         self.excess -= share[..., None] * (
             crossed + crossed.conj().swapaxes(1, 2) - (1 + share * own_measured)[..., None] * outer
@@ -228,4 +248,6 @@ def _shell(space: Space, grid: Array) -> Array:
     elif space.frees_range and space.is_circle and plane.shape[1] == 2 and np.abs(space.pole @ plane).max() < FLAT:
         directions = directions[:, space.pole @ directions > 0]
     distance = np.linalg.norm(grid - space.centre, axis=0).mean()
-    return directions if manifold.far_field else space.centre + distance * np.hstack([directions, 3 * directions])
+    if manifold.far_field:
+        return directions
+    return space.centre + distance * np.hstack([directions, _FAR_SHELL * directions])

@@ -11,6 +11,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import chdtri
 
 from ..arrays import Array, ratio, robust_variance
+from ..batches import in_threads
 from ..model.information import as_real
 from ..model.leakage import neighbour_correlation
 from ..reference import fit_lines
@@ -51,9 +52,10 @@ def error_inflation(fit: Fit, readings: Readings, overlap: float) -> tuple[Array
     frequencies = fit.bands[0].problem.frequencies
     rough, disputed = np.zeros((2, len(frequencies)))
     if fit.is_broadband and readings.precision.any():
-        for width in (width for width in _WIDTHS if (_ORDER + 2) * width <= len(frequencies)):
+        widths = [width for width in _WIDTHS if (_ORDER + 2) * width <= len(frequencies)]
+        for width, scatter in zip(widths, _roughness(frequencies, readings, widths), strict=True):
             span = width * np.gradient(frequencies) * (width > 1)
-            fine, scatter = span < _WIDEST * frequencies, _roughness(frequencies, readings, width)
+            fine = span < _WIDEST * frequencies
             if readings.has_witnesses:
                 disputed = np.maximum(disputed, fine * _mean_around(frequencies, _disagreement(readings, width), width))
                 fine &= span < _FLOOR_RIPPLE
@@ -85,16 +87,20 @@ def _unseen(fit: Fit, readings: Readings, rough: Array) -> Array:
     return np.maximum(ripple, worse * _WIDEST * frequencies / np.gradient(frequencies))
 
 
-def _roughness(frequencies: Array, readings: Readings, width: int) -> Array:
-    """Return the median channel's squared bend between means of `width` bins, over what its errors give, (F)."""
+def _roughness(frequencies: Array, readings: Readings, widths: list[int]) -> list[Array]:
+    """Return the median channel's squared bend between means of so many bins, over what its errors give, (F) each."""
     heard = readings.precision.sum(axis=0) > 0
     values, precision = as_real(readings.logs)[:, heard], readings.precision[:, heard]
     # Straight lines are taken out first, or a delay would look rough wherever the bins' weights are uneven.
     intercept, slope = fit_lines(frequencies, values, precision)
-    total = _summed(precision, width)
-    means = ratio(_summed(precision * (values - intercept - np.outer(frequencies, slope)), width), total)
-    bends, rows = _bends(means, ratio(1.0, total), width, _ORDER)
-    return np.interp(frequencies, frequencies[rows], np.median(bends**2, axis=1) / chdtri(1, 0.5))
+    weighted = precision * (values - intercept - np.outer(frequencies, slope))
+
+    def measure(width: int) -> Array:
+        variance = ratio(1.0, _summed(precision, width))
+        bends, rows = _bends(_summed(weighted, width) * variance, variance, width, _ORDER)
+        return np.interp(frequencies, frequencies[rows], np.median(bends**2, axis=1) / chdtri(1, 0.5))
+
+    return in_threads(measure, widths)
 
 
 def _disagreement(readings: Readings, width: int) -> Array:

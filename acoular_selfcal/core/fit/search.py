@@ -42,6 +42,10 @@ _HIDDEN = 4
 _ROOM_PATTERNS = 40
 #: Of a small array's channels, these shares can be independent sources in a band, and correlated ones.
 _INDEPENDENT, _CORRELATED = 0.75, 0.4
+#: But a source, its echo and one more are always allowed, if each has an entry for its power and its two angles.
+_ALWAYS_ALLOWED, _ENTRIES_PER_SOURCE = 3, 3
+#: Dropping sources moves the others, which can make a further one needless. That is followed so many times.
+_PRUNING_ROUNDS = 3
 #: The most sources that are placed before any gain has moved.
 _FIRST_SOURCES = 6
 #: Moved microphones must explain this share of what sampling leaves, and a diffuse field this share.
@@ -65,12 +69,13 @@ class Search:
         self.problem = start.bands[0].problem
         self.scanner = Scanner(start.bands[0].space, self.problem.frequencies[start.bands[0].bins])
         size = start.logs.shape[1]
-        stated, few_bins = self.problem.num_sources or 0, len(start.ramp) < 3
+        stated, few_bins = self.problem.num_sources or 0, not start.tests_lines
         # More sources than channels show on a co-array, as far as the matrix has entries to tell them by.
-        most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else max(int(_INDEPENDENT * size), 3)
+        in_a_band = max(int(_INDEPENDENT * size), _ALWAYS_ALLOWED)
+        most = _MOST_SOURCES if size > _MOST_SOURCES else 2 * size if few_bins else in_a_band
         # Spare sources help several stated ones to their places. Beside a single one they only bend the gains.
         most = 1 if stated == 1 else most
-        self.most = max(min(most, size**2 // 3 - size // 2), stated, 1)
+        self.most = max(min(most, size**2 // _ENTRIES_PER_SOURCE - size // 2), stated, 1)
         self.most_correlated = max(min(int(_CORRELATED * size), COMPACT), stated, 2)
         is_quick = size <= FEW_CHANNELS and not start.is_broadband
         # Vector sensors have one more start to try.
@@ -93,7 +98,7 @@ class Search:
 
     def _from_first_sources(self, fit: Fit) -> Fit:
         """Complete the scene with correlated sources and without, and return the one that is worth its unknowns."""
-        fit = replace(with_tapers(fit), scatter=STIFF if len(fit.ramp) > 2 else FREE)
+        fit = replace(with_tapers(fit), scatter=STIFF if fit.tests_lines else FREE)
         # In a bin that holds one tone, correlated sources would mimic any gains.
         best = self._completed(fit, may_correlate=not has_only_tones(self.problem))
         if fit.is_broadband and any(scene.correlated for scene in best.scenes):
@@ -171,7 +176,7 @@ class Search:
         """Alternate between richer models and more sources, for as long as the data ask for them."""
         best = fit = self._pruned(self._refine(fit, *FULLY))
         # One bin of a small array shows what a source is worth only once the others are in the model too.
-        patient = len(fit.ramp) < 3 and fit.logs.shape[1] <= FEW_CHANNELS
+        patient = not fit.tests_lines and fit.logs.shape[1] <= FEW_CHANNELS
         for _ in range(self.most if patient else rounds):
             if self.problem.work.done > self._limit:
                 break
@@ -265,7 +270,7 @@ class Search:
 
     def _pruned(self, fit: Fit) -> Fit:
         """Drop the sources whose power the others can take over."""
-        for _ in range(3):
+        for _ in range(_PRUNING_ROUNDS):
             kept = [self._worth_keeping(fit, index) for index in range(len(fit.scenes))]
             if all(len(own) == scene.count for own, scene in zip(kept, fit.scenes, strict=True)):
                 break

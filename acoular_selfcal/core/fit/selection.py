@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, ratio
-from ..likelihood.assessment import Batch, degrees_of_freedom
+from ..likelihood.assessment import degrees_of_freedom
 from ..likelihood.scene import COMPACT
 from ..model.covariance import Model
 from .state import FEW_CHANNELS, Fit, with_tapers
@@ -14,8 +14,8 @@ from .state import FEW_CHANNELS, Fit, with_tapers
 HEARD = 0.03
 #: One source dominates a take if it explains this share of it.
 DOMINANT = 0.8
-#: The noise is tied beside more sources than this, and than one for so many channels.
-_MANY_SOURCES, _CHANNELS_PER_POINT = 5, 5
+#: The noise is tied beside more sources than this, and than one for so many channels, in a large array and a small.
+_MANY_SOURCES, _CHANNELS_PER_POINT, _IN_A_SMALL_ARRAY = 5, 5, 3
 #: But not if, in the quieter bins, one channel has so many times the usual noise and over this share of its power.
 _QUIETER, _NOISIER, _NOISY = 0.25, 3, 0.05
 #: A ridge that lets sources in one place share their power, and the largest share of a beam that one source can have.
@@ -34,8 +34,8 @@ def restrained(fit: Fit) -> Fit:
     size, bands = fit.logs.shape[1], list(fit.bands)
     in_a_room = any(scene.diffuse for scene in fit.scenes) and fit.is_flawed()
     for index, (band, scene) in enumerate(zip(fit.bands, fit.scenes, strict=True)):
-        extended = scene.count > max(min(COMPACT, size / 3), size / _CHANNELS_PER_POINT, _MANY_SOURCES)
-        extended = extended and len(fit.ramp) > 2 and not scene.correlated
+        extended = scene.count > max(min(COMPACT, size / _IN_A_SMALL_ARRAY), size / _CHANNELS_PER_POINT, _MANY_SOURCES)
+        extended = extended and fit.tests_lines and not scene.correlated
         alike = not band.problem.manifold.sensors.has_velocity
         if not band.tied_noise and alike and (extended or (in_a_room and band.small)):
             # Here "noise" is sound that the model misses, the same everywhere. Left free, it trades against the levels.
@@ -66,8 +66,7 @@ def keeping(fit: Fit, kept: list[Array]) -> Fit:
 
 
 def _model(fit: Fit, index: int) -> Model:
-    batch = Batch(fit.bands[index], np.arange(len(fit.ramp)), fit.scenes[index], fit.logs, fit.slowness)
-    return batch.model(fit.assessments[index].field)
+    return fit.model(index, np.arange(len(fit.ramp)), fit.assessments[index].field)
 
 
 def bin_shares(fit: Fit, index: int) -> Array:
@@ -103,7 +102,7 @@ def needed(fit: Fit, index: int, threshold: float, most: float = np.inf) -> Arra
     if scene.count <= max(scene.num_known, 1):
         return kept
     model = _model(fit, index)
-    weights = fit.nominal_weights[index] if len(fit.ramp) < 3 and model.size <= FEW_CHANNELS else fit.weights[index]
+    weights = fit.nominal_weights[index] if not fit.tests_lines and model.size <= FEW_CHANNELS else fit.weights[index]
     visibility = diagonals(model.overlap)
     likeness = power(model.overlap) * ratio(1.0, visibility[:, :, None] * visibility[:, None])
     covariance = np.linalg.inv(likeness + _RIDGE * np.eye(scene.count))

@@ -166,7 +166,7 @@ def _start_from(solver: Solver, first: Fit, most: int) -> Fit | None:
     if not (estimate.solved.all() and np.isfinite(estimate.gains).all() and estimate.gains.all()):
         return None
     logs, powers = set_reference(unwrapped_logs(estimate.gains), problem.references)[0], estimate.source_powers[0]
-    if len(first.ramp) > 2 or len(first.scenes) > 1 or first.scenes[0].num_known or not powers.size:
+    if first.tests_lines or len(first.scenes) > 1 or first.scenes[0].num_known or not powers.size:
         return empty_fit(problem, logs)
     strongest = np.argsort(-powers)[: problem.num_sources or most]
     suggested = estimate.source_positions[:, strongest[powers[strongest] > HEARD * powers.max()]]

@@ -1,6 +1,5 @@
 """The state of a fit: scenes, powers and gains in a set of bins."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +7,6 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
-from ..batches import batches
 from ..likelihood.assessment import Assessment, Batch, assess, degrees_of_freedom
 from ..likelihood.band import Band
 from ..likelihood.scene import COMPACT, Scene
@@ -65,6 +63,11 @@ class Fit:
     def has_few_bins(self) -> bool:
         """Whether the problem has several bins but no band, as tones give."""
         return 2 < len(self.bands[0].problem.frequencies) < BROADBAND
+
+    @property
+    def tests_lines(self) -> bool:
+        """Whether the fit has more bins than the two that any line passes through."""
+        return len(self.ramp) > 2
 
     @property
     def is_anchored(self) -> bool:
@@ -190,11 +193,9 @@ class Fit:
         """Whether the gains' departures from their lines are the sensors', and so hold between the fit's bins."""
         return not (self.is_flawed() or self.has_patterns or self.has_extended_source)
 
-    def models(self, index: int, field: Field) -> Iterator[tuple[Array, Model]]:
-        """Yield batches of rows, each with one take's model there."""
-        for rows in batches(np.arange(len(self.logs)), self.logs.shape[1] ** 2):
-            batch = Batch(self.bands[index], rows, self.scenes[index], self.logs, self.slowness)
-            yield rows, batch.model(field[rows])
+    def model(self, index: int, rows: Array, field: Field) -> Model:
+        """Return one take's model in some rows, given its field in all."""
+        return Batch(self.bands[index], rows, self.scenes[index], self.logs, self.slowness).model(field[rows])
 
     def changed(self, **changes: object) -> 'Fit':
         """Return a fit that goes on from the improved fields."""

@@ -1,18 +1,18 @@
 """Fit the powers of one take in a set of bins, and say how well the model does there."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._support.lazy import lazy
 from ..arrays import Array
 from ..batches import map_bins
 from ..model.covariance import Field, LowRankModel, Model
 from ..model.information import Information, diagonal_information, exact_information
+from ..model.phasors import exponentials
 from ..model.powers import improved_field
 from .band import LOADING, Band
-from .lines import line_shapes
 from .scene import COMPACT, Scene
 
 #: Matrices of the channels' size that one bin keeps at hand: with full Fisher matrices, and with a full inverse.
@@ -37,13 +37,14 @@ class Batch:
         self.band, self.rows, self.scene = band, rows, scene
         self.csm = band.csm(rows)
         self.frequencies = band.frequencies[rows] * slowness
-        self.gains = np.exp(logs[rows])
+        self.gains = exponentials(logs[rows])
         self.steering = band.space.steering(self.frequencies, scene.positions)
+        # Channels run fastest in memory here, as in the steering vectors: NumPy's inner loops should be long.
         self.factors = self.gains[None, ..., None]
         if scene.flaws is not None:
-            self.factors = self.factors * np.exp(self._of_lines(scene.flaws))
+            self.factors = exponentials(logs[rows, None] + self._of_lines(scene.flaws.swapaxes(1, 2)))[None].mT
         if scene.tapers is not None:
-            self.factors = self.factors * scene.tapers[:, None]
+            self.factors = np.multiply(self.factors.mT, scene.tapers.mT[:, None], order='C').mT
         self.parts = self.factors * self.steering
         if scene.departures is not None:
             self.parts += self.factors * (self.pressures * self._of_lines(scene.departures))
@@ -53,9 +54,9 @@ class Batch:
             self.coherence = band.coherence[rows] * self.gains[:, :, None] * self.gains.conj()[:, None]
 
     def _of_lines(self, lines: Array) -> Array:
-        return np.tensordot(line_shapes(self.band.ramp)[self.rows], lines, 1)
+        return np.tensordot(self.band.shapes[self.rows], lines, 1)
 
-    @cached_property
+    @lazy
     def pressures(self) -> Array:
         """Each source's pressure at each channel, (F, Q, N)."""
         return self.band.space.pressures(self.frequencies, self.scene.positions, self.steering)

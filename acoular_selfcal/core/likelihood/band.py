@@ -9,6 +9,7 @@ from ..arrays import Array, diagonals
 from ..model.covariance import Field
 from ..problem import Problem
 from ..screening.averages import MOST_AVERAGES
+from .lines import line_shapes
 from .scene import Scene, Space
 
 #: Full Fisher matrices are used up to this many channels, and for more if there are few bins.
@@ -54,11 +55,16 @@ class Band:
         centroids = self.problem.takes[self.index].centroids
         return (self.problem.frequencies if centroids is None else centroids)[self.bins]
 
-    @property
+    @cached_property
     def ramp(self) -> Array:
         """Each bin's frequency over the highest of the problem; zero if there is no other to show a delay."""
         frequencies = self.problem.frequencies
         return frequencies[self.bins] / frequencies[-1] * (len(frequencies) > 1)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """The `line_shapes` of these bins."""
+        return line_shapes(self.ramp)
 
     @cached_property
     def averages(self) -> Array:

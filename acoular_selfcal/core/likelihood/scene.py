@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array, power, ratio
 from ..model.bound import span
 from ..model.manifold import Manifold
-from ..model.priors import SOURCE_RANGE
+from ..model.priors import SOURCE_RADII, SOURCE_RANGE
 from ..model.wavefronts import bearings, pressures, refined_steering, velocities
 
 #: Scenes with more sources than this are extended, and their single positions mean little.
@@ -74,7 +74,7 @@ class Space:
         self.radius = float(np.sqrt(((sensors.positions - self.centre) ** 2).sum(axis=0).mean()))
         self.length = max(self.radius, _LEAST_RADIUS)
         #: The curvature to expect of a source whose range nobody stated.
-        self.usual_curvature = self.length / np.hypot(SOURCE_RANGE, 3 * self.length)
+        self.usual_curvature = self.length / np.hypot(SOURCE_RANGE, SOURCE_RADII * self.length)
         #: How far the channels are from their stated places, (3, Q).
         self.displacements: Array | None = None
         #: The rotation vector of each channel's sensor, and the axes that it gives, (3, Q).

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from scipy.special import fdtri, stdtrit
 
 from ..arrays import Array, applied_to, ratio, robust_variance
+from ..batches import in_threads, slices
 
 #: The component of an unknown whose prior is just its scale.
 FIXED = -1
@@ -60,6 +61,11 @@ class Prior:
     centres: Array
     precision: Array
 
+    @cached_property
+    def members(self) -> Array:
+        """1 where an unknown belongs to a component, (B·n + G, C)."""
+        return (self.components[:, None] == np.arange(len(self.centres))).astype(float)
+
     def deviations(self, logs: Array) -> Array:
         """Return each unknown's standard deviation, given the components' log σ."""
         return self.scales * np.exp(np.append(logs, 0)[self.components])
@@ -76,16 +82,26 @@ class Posterior:
         self.prior, self.logs, self.deviations = prior, logs.copy(), prior.deviations(logs)
         shape, split = likelihood.local_score.shape, likelihood.local_score.size
         local, shared = self.deviations[:split].reshape(shape), self.deviations[split:]
-        self.own, own_volume = _inverse_roots(likelihood.local * local[:, :, None] * local[:, None])
-        coupling = (self.own * local[:, None]) @ likelihood.coupling
-        flat = coupling.reshape(split, -1)
-        roots, shared_volume = _inverse_roots(((likelihood.shared - flat.T @ flat) * np.outer(shared, shared))[None])
-        self.loadings = np.empty((len(self.deviations), len(shared)))
-        follow = (self.own.swapaxes(1, 2) @ coupling).reshape(split, -1)
-        np.matmul(follow, -shared[:, None] * roots[0].T, out=self.loadings[:split])
+        self.own, self.loadings = np.empty(likelihood.local.shape), np.empty((len(self.deviations), len(shared)))
+        self._parts = slices(shape[0], likelihood.coupling[0].size)
+        coupling, loadings = np.empty(likelihood.coupling.shape), self.loadings[:split].reshape(*shape, -1)
+
+        def eliminate(part: slice) -> tuple[Array, float]:
+            self.own[part], volume = _inverse_roots(likelihood.local[part] * local[part, :, None] * local[part, None])
+            np.matmul(self.own[part] * local[part, None], likelihood.coupling[part], out=coupling[part])
+            flat = _stacked(coupling[part])
+            return flat.T @ flat, volume
+
+        def follow(part: slice) -> None:
+            moved = _stacked(self.own[part].swapaxes(1, 2) @ coupling[part])
+            np.matmul(moved, -shared[:, None] * roots[0].T, out=_stacked(loadings[part]))
+
+        absorbed, own_volume = map(sum, zip(*in_threads(eliminate, self._parts), strict=True))
+        roots, shared_volume = _inverse_roots(((likelihood.shared - absorbed) * np.outer(shared, shared))[None])
+        in_threads(follow, self._parts)
         self.loadings[split:] = roots[0].T
         pull = self.own @ (likelihood.local_score * local)[..., None]
-        shared_pull = roots[0] @ ((likelihood.shared_score - flat.T @ pull.ravel()) * shared)
+        shared_pull = roots[0] @ ((likelihood.shared_score - pull.ravel() @ _stacked(coupling)) * shared)
         self.standardised = self.loadings @ shared_pull
         self.standardised[:split] += (self.own.swapaxes(1, 2) @ pull).ravel()
         self._volume = own_volume + shared_volume
@@ -100,7 +116,7 @@ class Posterior:
     def determined(self) -> Array:
         """The share of each unknown's prior variance that the data remove."""
         own = np.einsum('bij,bij->bj', self.own, self.own).ravel()
-        return 1 - np.pad(own, (0, self.loadings.shape[1])) - np.einsum('ij,ij->i', self.loadings, self.loadings)
+        return 1 - np.append(own, np.zeros(self.loadings.shape[1])) - np.vecdot(self.loadings, self.loadings)
 
     @property
     def variances(self) -> Array:
@@ -125,27 +141,28 @@ class Posterior:
             self._volume + (self.standardised @ self.standardised + unusual @ self.prior.precision @ unusual) / 2
         )
 
-    @cached_property
-    def _members(self) -> Array:
-        return (self.prior.components[:, None] == np.arange(len(self.logs))).astype(float)
-
     @property
     def slope(self) -> Array:
         """Of the log-posterior of the log spreads: ``Σ (x² - determined)`` over each component, and its prior's."""
         pull = self.prior.precision @ (self.logs - self.prior.centres)
-        return (self.standardised**2 - self.determined) @ self._members - pull
+        return (self.standardised**2 - self.determined) @ self.prior.members - pull
 
     @cached_property
     def curvature(self) -> Array:
         """Its Fisher matrix: ``2 Σ (I - covariance)²`` over each pair of components, within the blocks."""
-        (blocks, size), split = self.own.shape[:2], self.likelihood.local_score.size
+        (blocks, size), split = self.likelihood.local_score.shape, self.likelihood.local_score.size
         local, shared = self.loadings[:split].reshape(blocks, size, -1), self.loadings[split:]
-        inner, outer = self._members[:split].reshape(blocks, size, -1), self._members[split:]
-        within = (np.eye(size) - self.own.swapaxes(1, 2) @ self.own - local @ local.swapaxes(1, 2)) ** 2
-        # This only steers the steps, so its largest product may be in single precision.
-        covariance = self.loadings[:split].astype(np.float32) @ shared.T.astype(np.float32)
-        crossed = self._members[:split].T.astype(np.float32) @ np.square(covariance, out=covariance) @ outer
-        total = (inner.swapaxes(1, 2) @ within @ inner).sum(axis=0) + crossed + crossed.T
+        inner, outer = self.prior.members[:split].reshape(blocks, size, -1), self.prior.members[split:]
+
+        def of_blocks(part: slice) -> Array:
+            own, members = self.own[part], inner[part]
+            within = (np.eye(size) - own.swapaxes(1, 2) @ own - local[part] @ local[part].swapaxes(1, 2)) ** 2
+            # This only steers the steps, so its largest product may be in single precision.
+            covariance = _stacked(local[part]).astype(np.float32) @ shared.T.astype(np.float32)
+            crossed = _stacked(members).T.astype(np.float32) @ np.square(covariance, out=covariance) @ outer
+            return _stacked(members).T @ _stacked(within @ members) + crossed + crossed.T
+
+        total = np.sum(in_threads(of_blocks, self._parts), axis=0)
         total += outer.T @ (np.eye(len(shared)) - shared @ shared.T) ** 2 @ outer
         values, vectors = np.linalg.eigh(2 * total)
         return (vectors * values.clip(0)) @ vectors.T + self.prior.precision
@@ -226,6 +243,11 @@ def joint_reach(loadings: Array, variances: Array, known_from: float = _COUNTLES
     squares = ((loadings.T @ loadings) ** 2).sum() + variances @ (2 * shared + variances)
     freedom = max(float(ratio((shared + variances).sum() ** 2, squares)), 1)
     return max(float(np.sqrt(fdtri(freedom, known_from, 1 - _ALL_OUTSIDE))) / 2, 1)
+
+
+def _stacked(blocks: Array) -> Array:
+    """Return (B, n, m) blocks below each other, (B·n, m)."""
+    return blocks.reshape(blocks.shape[0] * blocks.shape[1], -1)
 
 
 def _inverse_roots(matrices: Array) -> tuple[Array, float]:

@@ -37,6 +37,8 @@ SPEED = Spread(0.002, 1.3)
 SPEED_TOLERANCE = 0.01
 #: The usual distance of sources in metres where none is stated. One over it is also the spread of that prior.
 SOURCE_RANGE = 1.5
+#: For a large array, that distance grows to so many of its radii: nobody stands a source inside the array.
+SOURCE_RADII = 3
 #: The share of the grids of directions whose sources are so far away that their waves are plane.
 DISTANT = 0.1
 #: The share by which the sources' range may differ from that of a grid of points.

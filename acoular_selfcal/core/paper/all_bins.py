@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, remove_gains
 from ..findings import Finding
+from ..limits import FEWEST_CHANNELS
 from ..model.bound import bound_of, fisher_information
 from ..model.identifiability import TYPICAL_SNR, design_frequency, find_freedom, mirror_images, typical_sources
 from ..model.manifold import Manifold
@@ -48,7 +49,7 @@ def solve_bins(
     """Solve each bin by itself. For `n_jobs` other than 1, `solve_bin` must pickle."""
     if len(problem.takes) > 1:
         raise ValueError(f'{name} takes one recording, not {len(problem.takes)}. Use CovarianceFit to join several.')
-    if problem.manifold.sensors.count < 3:
+    if problem.manifold.sensors.count < FEWEST_CHANNELS:
         raise ValueError(f'{name} needs at least 3 usable channels.')
     tasks = bins_of(problem, waveforms)
     if n_jobs == 1:

@@ -8,6 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..arrays import DB_PER_NEPER, Array, power, ratio
+from ..batches import map_bins
+from ..model.phasors import phasors
 from .recording import Recording
 
 #: A peak of a correlation counts from this many times its RMS. Chance reaches about 4.5.
@@ -50,13 +52,19 @@ def peaks_of(coherence: Array) -> Peaks:
     """Locate the peaks, of either sign, for complex coherences (..., F)."""
     # At two points per sample, a parabola finds the top to a fiftieth of a sample.
     size = 4 * (coherence.shape[-1] - 1)
-    correlation = fft.irfft(coherence, size)
-    best = np.abs(correlation).argmax(axis=-1)
-    around = np.take_along_axis(correlation, (best[..., None] + np.arange(-1, 2)) % size, axis=-1)
+    rows = coherence.reshape(-1, coherence.shape[-1])
+
+    def search(some: Array) -> tuple[Array, Array, Array]:
+        correlation = fft.irfft(rows[some], size)
+        best = np.abs(correlation).argmax(axis=1)
+        around = np.take_along_axis(correlation, (best[:, None] + np.arange(-1, 2)) % size, axis=1)
+        return best, around, np.sqrt(np.vecdot(correlation, correlation) / size)
+
+    found = map_bins(search, np.arange(len(rows)), size)
+    best, around, spread = (part.reshape(*coherence.shape[:-1], *part.shape[1:]) for part in found)
     before, top, after = np.moveaxis(around * np.sign(around[..., 1:2]), -1, 0).astype(float)
     shift = ratio(after - before, 2 * (2 * top - before - after))
     height = top + shift * (after - before) / 4
-    spread = np.sqrt(np.einsum('...n,...n->...', correlation, correlation) / size)
     return Peaks(((best + size // 2) % size - size // 2 + shift) / 2, 2 * height, ratio(height, spread))
 
 
@@ -100,9 +108,10 @@ class Arrivals:
         if np.quantile(rough.clarity, _UNCLEAR) > 2 * CLEAR:
             return rough
         # Two syllables share few frequencies. All other excerpts, aligned, are a better template than one.
-        turns = np.multiply.outer(rough.lags, np.linspace(0, np.pi, self.coherence.shape[2])).astype(np.float32)
-        aligned = self.coherence * (np.cos(turns) + 1j * np.sin(turns)) * rough.clear[..., None]
-        template = (aligned.sum(axis=0) - aligned) / np.float32(len(aligned))
+        aligned = phasors(-rough.lags, np.linspace(0, 0.5, self.coherence.shape[2])).astype(self.coherence.dtype)
+        aligned *= self.coherence
+        aligned[~rough.clear] = 0
+        template = (aligned.sum(axis=0) - aligned) * np.float32(1 / len(aligned))
         return peaks_of(self.coherence * template.conj())
 
     @cached_property
@@ -138,10 +147,14 @@ class Arrivals:
 def measure_arrivals(excerpts: Array, starts: Array, reference: int, block: int) -> Arrivals:
     """Compare the channels of (S, Q, samples) excerpts with one of them, in half-overlapping blocks."""
     blocks = sliding_window_view(excerpts, block, axis=2)[:, :, :: block // 2]
-    spectra = fft.rfft(blocks * np.hanning(block).astype(np.float32))
-    powers = power(spectra).sum(axis=2)
-    crossed = np.einsum('sqbf,sbf->sqf', spectra, spectra[:, reference].conj())
+    window = np.hanning(block).astype(np.float32)
+
+    def compare(rows: Array) -> tuple[Array, Array]:
+        spectra = fft.rfft(blocks[rows[0] : rows[-1] + 1] * window)
+        return power(spectra).sum(axis=2), (spectra * spectra[:, [reference]].conj()).sum(axis=2)
+
+    powers, crossed = map_bins(compare, np.arange(len(blocks)), blocks[0].size)
     strongest = powers.max(axis=2, keepdims=True)
     crossed *= strongest > _SILENCE * strongest.max(axis=0)
     scales = np.sqrt(powers + _LEAKAGE * strongest + 1e-30)
-    return Arrivals(reference, starts, excerpts.shape[2], powers, crossed / (scales * scales[:, reference, None]))
+    return Arrivals(reference, starts, excerpts.shape[2], powers, crossed * (1 / scales / scales[:, reference, None]))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, adjoint, diagonals, power, robust_variance
+from ..batches import map_bins
 
 #: Beyond this, rounding and the model's own limits outweigh the sampling error.
 MOST_AVERAGES = 1e6
@@ -81,7 +82,8 @@ def _averages_in_bin(csm: Array, steadiness: float | None) -> float:
         few = rank > max(count / 2, _FEW_SOURCES) if steadiness is None else steadiness < 3 * rank
         return float(rank) if few else steadiness or MOST_AVERAGES
     ranks = np.array([k for k in range(count) if (count - k) ** 2 - count >= count / 2] or [0])
-    estimates = _unexplained_scatter(coherence + (1e-6 - 2 * min(values[0], 0)) * np.eye(count), ranks)
+    loaded = coherence + (1e-6 - 2 * min(values[0], 0)) * np.eye(count)
+    (estimates,) = map_bins(lambda some: (_unexplained_scatter(loaded, some),), ranks, _STEPS * count**2)
     # Each source left out inflates the scatter by a large factor; each one too many lowers it a little.
     jumps = np.flatnonzero(
         estimates[1:] > (_JUMP + _JUMP_BY_CHANCE / ((count - ranks[1:]) ** 2 - count)) * estimates[:-1]

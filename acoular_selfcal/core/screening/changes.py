@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array, ratio
-from ..limits import ORDINARY_DELAY
+from ..limits import FEWEST_CHANNELS, ORDINARY_DELAY
 from .arrivals import CLEAR, MOST, POOLED, Arrivals, peaks_of
 from .groups import direct_shares, is_acoustic, keeps_echoes, lies_across, tight_groups
 from .offsets import long_lags
@@ -80,7 +80,7 @@ def find_gain_steps(recording: Recording, arrivals: Arrivals, usable: Array) -> 
     valid = arrivals.changes.clear & usable
     channels = np.flatnonzero(valid.sum(axis=0) >= np.median(valid.sum(axis=0)) / 2)
     rows = (valid[:, channels].mean(axis=1) > 0.5) & usable[:, channels].all(axis=1)
-    if len(channels) < 3 or rows.sum() < _FOR_A_SCATTER:
+    if len(channels) < FEWEST_CHANNELS or rows.sum() < _FOR_A_SCATTER:
         return []
     valid &= rows[:, None]
     gains = np.zeros((2, *valid.shape))
@@ -248,7 +248,7 @@ def _find_step(values: Array, valid: Array, channels: Array, least: float) -> _S
         inside = ~inside
     steps, errors, scatter = median_steps(values, valid, inside)
     measured = channels[np.isfinite(steps[channels])]
-    if len(measured) < max(3, MOST * len(channels)):
+    if len(measured) < max(FEWEST_CHANNELS, MOST * len(channels)):
         return None
     groups = tight_groups(steps[measured], errors[measured], least)
     if len(groups) != 2:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals, ratio, remove_gains
 from ..findings import Finding
+from ..limits import FEWEST_CHANNELS
 from ..model.manifold import Sensors
 from .survey import Survey
 
@@ -101,7 +102,7 @@ def find_twins(surveys: list[Survey], channels: Array, powers: Array | None = No
     """
     found: list[Twins] = []
     for take, result in enumerate(surveys):
-        if not result.is_telling or len(channels) < 3:
+        if not result.is_telling or len(channels) < FEWEST_CHANNELS:
             continue
         unlike = 1 - result.coherence[np.ix_(channels, channels)]
         if powers is not None:

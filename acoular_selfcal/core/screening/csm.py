@@ -2,38 +2,48 @@
 
 import numpy as np
 
-from ..arrays import Array, adjoint, diagonals, remove_gains
-from ..batches import slices
+from ..._support.compiled import compiled
+from ..arrays import Array, diagonals, remove_gains
+from ..batches import in_threads, slices
 
-#: A transpose is fast only within the nearest cache, so its batches are this many times smaller than others.
-_TRANSPOSED = 16
 # Relative to a bin's largest entry. It lets matrices pass that were computed in single precision or stored as text.
 _ROUNDING = 1e-4
 
 
 def check_hermitian(csm: Array, frequencies: Array) -> None:
     """Refuse (F, Q, Q) matrices that are not finite or not Hermitian."""
-    for bins in slices(len(csm), _TRANSPOSED * csm.shape[1] ** 2):
-        part = np.ascontiguousarray(csm[bins], dtype=complex)
-        largest = _largest_parts(part)
-        if not np.isfinite(largest).all():
-            first = int(np.argmin(np.isfinite(largest)))
-            channels = np.flatnonzero(~np.isfinite(part[first].diagonal())).tolist()
-            raise ValueError(
-                f'The CSM is not finite at {frequencies[bins][first]:g} Hz'
-                + (f', in the channels at positions {channels}. Mask them, or repair' if channels else '. Repair')
-                + ' the NaN or infinite values in the recording.'
-            )
-        skewed = _largest_parts(np.subtract(part, adjoint(part), order='C')) > _ROUNDING * largest
-        if skewed.any():
-            raise ValueError(
-                f'The CSM is not Hermitian at {frequencies[bins][skewed][0]:g} Hz. It needs the shape '
-                '(bins, channels, channels) and both triangles, with csm[f, j, i] = conj(csm[f, i, j]).'
-            )
+    parts = slices(len(csm), csm.shape[1] ** 2)
+    sizes = in_threads(lambda bins: _largest_and_skew(np.ascontiguousarray(csm[bins], dtype=complex)), parts)
+    largest, skew = np.hstack(sizes)
+    if not np.isfinite(largest).all():
+        first = int(np.argmin(np.isfinite(largest)))
+        channels = np.flatnonzero(~np.isfinite(csm[first].diagonal())).tolist()
+        raise ValueError(
+            f'The CSM is not finite at {frequencies[first]:g} Hz'
+            + (f', in the channels at positions {channels}. Mask them, or repair' if channels else '. Repair')
+            + ' the NaN or infinite values in the recording.'
+        )
+    if (skewed := skew > _ROUNDING * largest).any():
+        raise ValueError(
+            f'The CSM is not Hermitian at {frequencies[skewed][0]:g} Hz. It needs the shape '
+            '(bins, channels, channels) and both triangles, with csm[f, j, i] = conj(csm[f, i, j]).'
+        )
 
 
-def _largest_parts(matrices: Array) -> Array:
-    return np.abs(matrices.reshape(len(matrices), -1).view(float)).max(axis=1)
+@compiled
+def _largest_and_skew(csm: Array) -> Array:
+    """Return the largest real or imaginary part of each C and of each ``C - Cᴴ``, (2, F). NaN if C is not finite."""
+    sizes = np.empty((2, len(csm)))
+    for f, matrix in enumerate(csm):
+        largest = skew = zero = 0.0
+        for i in range(len(matrix)):
+            for j in range(i + 1):
+                entry, change = matrix[i, j], matrix[i, j] - matrix[j, i].conjugate()
+                largest = max(largest, max(abs(entry.real), abs(entry.imag)))
+                skew = max(skew, max(abs(change.real), abs(change.imag)))
+                zero += 0 * change.real + 0 * change.imag
+        sizes[0, f], sizes[1, f] = largest + zero, skew
+    return sizes
 
 
 def check_autopowers(csm: Array, frequencies: Array) -> None:
@@ -56,7 +66,18 @@ def check_autopowers(csm: Array, frequencies: Array) -> None:
 def corrected_csm(csm: Array, gains: Array) -> Array:
     """Return the CSM without the (F, Q) gains: a new array, C-ordered and exactly Hermitian."""
     result = np.empty(csm.shape, dtype=np.complex64 if csm.dtype == np.complex64 else complex)
-    for bins in slices(len(csm), _TRANSPOSED * csm.shape[1] ** 2):
-        half = remove_gains(csm[bins], np.sqrt(2) * gains[bins])
-        np.add(half, adjoint(half), out=result[bins])
+
+    def correct(bins: slice) -> None:
+        corrected = remove_gains(csm[bins], gains[bins])
+        _hermitian_part(corrected.astype(complex, copy=False), result[bins])
+
+    in_threads(correct, slices(len(csm), csm.shape[1] ** 2))
     return result
+
+
+@compiled
+def _hermitian_part(matrices: Array, result: Array) -> None:
+    for f, matrix in enumerate(matrices):
+        for i in range(len(matrix)):
+            for j in range(len(matrix)):
+                result[f, i, j] = 0.5 * (matrix[i, j] + matrix[j, i].conjugate())

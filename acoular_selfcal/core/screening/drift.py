@@ -7,6 +7,7 @@ from scipy.stats import kendalltau
 
 from ..arrays import Array
 from ..findings import Finding
+from ..limits import FEWEST_CHANNELS
 from .arrivals import MOST, POOLED, Arrivals
 from .groups import is_acoustic, keeps_echoes, lies_across, tight_groups, within
 from .movement import least_movement
@@ -46,10 +47,15 @@ def _drift(recording: Recording, arrivals: Arrivals, usable: Array) -> Finding |
     if valid.mean(axis=0).min() > MOST and np.ptp(halves[1] - halves[0]) < _HARMLESS / 3:
         return None
     times = arrivals.starts / recording.length
-    lines = np.array([_line(times[rows], own[rows]) for own, rows in zip(lags.T, valid.T, strict=True)])
+    lines = np.full((recording.count, 4), np.nan)
+    # As a rule, nearly all channels are valid in the same excerpts.
+    patterns, members = np.unique(valid, axis=1, return_inverse=True)
+    for number, rows in enumerate(patterns.T):
+        if rows.sum() >= _FOR_A_LINE:
+            lines[members == number] = _lines(times[rows], lags[np.ix_(rows, members == number)])
     measured = np.flatnonzero(np.isfinite(lines[:, 0]))
     totals, errors, scatters, climbs = lines[measured].T
-    is_measured = not arrivals.is_sweep and len(measured) >= max(3, MOST * recording.count)
+    is_measured = not arrivals.is_sweep and len(measured) >= max(FEWEST_CHANNELS, MOST * recording.count)
     groups = tight_groups(totals, errors, _HARMLESS) if is_measured else []
     # All groups but the reference's must climb beyond doubt.
     climbing = [measured[group] for group in groups if climbs[group].mean() > 0.5]
@@ -99,16 +105,15 @@ def _follows_sources(recording: Recording, arrivals: Arrivals, moved: Array, tot
     return not recording.travel and np.abs(late - early).max() < total * _SHOWN
 
 
-def _line(times: Array, lags: Array) -> tuple[float, float, float, bool]:
-    """Return the slope by Theil and Sen, or NaN if there is no line; its error; the scatter; and whether it climbs."""
-    if len(times) < _FOR_A_LINE:
-        return np.nan, np.nan, np.nan, False
+def _lines(times: Array, lags: Array) -> Array:
+    """Return, as rows (Q, 4): the slope by Theil and Sen or NaN, its error, the scatter, and whether the lags climb."""
     first, second = np.triu_indices(len(times), 1)
-    slope = np.median((lags[second] - lags[first]) / (times[second] - times[first]))
-    rest = lags - slope * times
-    scatter = np.quantile(np.abs(rest - np.median(rest)), _ONE_DEVIATION)
+    slope = np.median((lags[second] - lags[first]) / (times[second] - times[first])[:, None], axis=0)
+    rest = lags - np.outer(times, slope)
+    scatter = np.quantile(np.abs(rest - np.median(rest, axis=0)), _ONE_DEVIATION, axis=0)
     error = scatter / np.sqrt(len(times)) / times.std()
     # A staircase, from a slip or a new talker, climbs between few neighbours only.
-    is_steady = abs(np.median(np.diff(lags) / np.diff(times)) - slope) < abs(slope) / 2
-    climbs = is_steady and scatter < _STRAIGHT * abs(slope)
-    return slope if climbs or abs(slope) < max(_HARMLESS / 2, 3 * error) else np.nan, error, scatter, climbs
+    is_steady = np.abs(np.median(np.diff(lags, axis=0) / np.diff(times)[:, None], axis=0) - slope) < np.abs(slope) / 2
+    climbs = is_steady & (scatter < _STRAIGHT * np.abs(slope))
+    is_line = climbs | (np.abs(slope) < np.maximum(_HARMLESS / 2, 3 * error))
+    return np.column_stack([np.where(is_line, slope, np.nan), error, scatter, climbs])

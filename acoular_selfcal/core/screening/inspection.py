@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals, power, ratio
 from ..findings import Finding
+from ..limits import FEWEST_CHANNELS
 from .arrivals import BUDGET, MOST, Arrivals, block_size, measure_arrivals
 from .changes import find_gain_steps, find_lost_sound, find_slips
 from .channels import dead
@@ -46,7 +47,7 @@ def inspect(recording: Recording, csm: Array) -> Inspection:
         # A velocity channel may lie across the sound. The scene decides that later.
         result.bad |= dict.fromkeys(recording.numbers[constant & (recording.sensors.pressure != 0)].tolist(), dead())
     recording = recording.without(np.flatnonzero(constant))
-    while recording.count >= 3:
+    while recording.count >= FEWEST_CHANNELS:
         strangers = _inspect_channels(recording, csm, result)
         if not strangers:
             break

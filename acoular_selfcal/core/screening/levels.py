@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._support.compiled import compiled
 from ..arrays import Array, ratio
 
 #: In seconds: about as long as a knock.
@@ -38,7 +39,7 @@ class Levels:
     resolution: Array
     #: The share of samples that equal the one before, outside holds, (Q).
     sticking: Array
-    #: How often the channel's largest and smallest values occur, at least, (2, Q).
+    #: How often the channel's largest and smallest values occur, (2, Q).
     repeats: Array
 
     def select(self, channels: Array) -> 'Levels':
@@ -72,42 +73,64 @@ def measure_levels(pieces: Iterable[Array], num_samples: int, is_velocity: Array
     high, low, energy, held = np.full(shape, -np.inf), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
     resolution, records, repeats = np.full(count, np.inf), np.full((2, count), -np.inf), np.zeros((2, count), int)
     first, equal = 0, np.zeros(count)
-    steps: Array = np.zeros(0)
     for piece in whole_frames(pieces, size):
-        frames = piece[: len(high) * pool - first]
+        frames = np.ascontiguousarray(piece[: len(high) * pool - first])
         if not len(frames):
             break
         rows = (first + np.arange(len(frames))) // pool
         first += len(frames)
-        # Long rows reduce several times faster than short ones.
-        folded = frames.reshape(len(frames), HOLD, -1)
-        tops = folded.max(axis=1).reshape(len(frames), -1, count).max(axis=1)
-        bottoms = folded.min(axis=1).reshape(len(frames), -1, count).min(axis=1)
-        np.maximum.at(high, rows, tops)
-        np.minimum.at(low, rows, bottoms)
-        for sign, extremes, record, repeat in zip((1, -1), (tops, -bottoms), records, repeats, strict=True):
-            best = extremes.max(axis=0)
-            repeat[best > record] = 0
-            np.maximum(record, best, out=record)
-            reached, channels = np.nonzero((extremes == record) & (repeat < size))
-            np.add.at(repeat, channels, (frames[reached, :, channels] == sign * record[channels, None]).sum(axis=1))
-
-        # Fresh memory for each piece would cost more than the arithmetic.
-        steps = steps if steps.shape == frames.shape else np.empty(frames.shape)
-        np.subtract(frames[:, 1:], frames[:, :-1], out=steps[:, 1:])
-        steps[:, 0] = steps[:, 1]
-        np.add.at(energy, rows, np.einsum('tnq,tnq->tq', steps, steps))
-        if (still := steps == 0).any():
-            cells = still.view(np.uint8).reshape(len(frames), -1, HOLD, count).sum(axis=2, dtype=np.uint8)
-            np.add.at(held, rows, (cells == HOLD).sum(axis=1))
-            equal += cells.sum(axis=(0, 1))
-        some = np.abs(steps[:, ::_THINNING])
-        resolution = np.minimum(resolution, np.where(some > 0, some, np.inf).min(axis=(0, 1)))
+        _add_frames(frames, rows, high, low, energy, held, equal, resolution, records, repeats)
     size *= pool
     read = slice(first // pool)
     sticking = ratio(equal - HOLD * held.sum(axis=0), first * size // pool - HOLD * held.sum(axis=0))
     slope, shares = np.sqrt(energy[read] / size), held[read] * HOLD / size
     return Levels(size, is_velocity, high[read], low[read], slope, shares, resolution, sticking, repeats)
+
+
+@compiled
+def _add_frames(
+    frames: Array,
+    rows: Array,
+    high: Array,
+    low: Array,
+    energy: Array,
+    held: Array,
+    equal: Array,
+    resolution: Array,
+    records: Array,
+    repeats: Array,
+) -> None:
+    """Add (frames, size, Q) samples to their `rows` of the (T, Q) sums, and to those of the whole take."""
+    size, count = frames.shape[1:]
+    for index, row in enumerate(rows):
+        frame = frames[index]
+        top, bottom, squares, stills = frame[0].copy(), frame[0].copy(), np.zeros(count), np.zeros(count)
+        for start in range(0, size, HOLD):
+            # The first sample has none before it, and takes the second's step.
+            cell, before = frame[start : start + HOLD], frame[start - 1 if start else 1]
+            for q in range(count):
+                last, most, least, total, still = before[q], top[q], bottom[q], 0.0, 0.0
+                for n in range(HOLD):
+                    step, last = cell[n, q] - last, cell[n, q]
+                    most, least = max(most, last), min(least, last)
+                    total += step * step
+                    still += step == 0
+                top[q], bottom[q], stills[q] = most, least, still
+                squares[q] += total
+            for q in range(count):
+                held[row, q] += stills[q] == HOLD
+                equal[q] += stills[q]
+            for q in range(count * (start % _THINNING == 0)):
+                step = abs(cell[0, q] - before[q])
+                resolution[q] = step if 0 < step < resolution[q] else resolution[q]
+        for q in range(count):
+            high[row, q], low[row, q] = max(high[row, q], top[q]), min(low[row, q], bottom[q])
+            energy[row, q] += squares[q]
+            for side, (sign, extreme) in enumerate(((1, top[q]), (-1, bottom[q]))):
+                if sign * extreme > records[side, q]:
+                    records[side, q], repeats[side, q] = sign * extreme, 0
+                for n in range(size * (sign * extreme == records[side, q])):
+                    repeats[side, q] += frame[n, q] == extreme
 
 
 def whole_frames(pieces: Iterable[Array], size: int) -> Iterator[Array]:

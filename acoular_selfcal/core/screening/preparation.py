@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, diagonals
 from ..findings import Finding, channel_list, renumbered
+from ..limits import FEWEST_CHANNELS
 from ..model.manifold import Manifold, Sensors
 from ..problem import Problem, Samples, Take
 from .averages import MOST_AVERAGES, estimate_averages
@@ -57,7 +58,7 @@ class Prepared:
         count = self.whole.manifold.sensors.count
         if self.screened.reasons:
             return self.screened.reasons[0]
-        if count < 3:
+        if count < FEWEST_CHANNELS:
             return Finding(
                 'too_few_channels',
                 f'Self-calibration needs an array of at least three channels, and this one has {count}: between two, '
@@ -69,7 +70,7 @@ class Prepared:
                 'The channels share no sound above their own noise, so nothing is corrected. '
                 'Record a source that the whole array hears, or record for longer.',
             )
-        if len(self.channels) < 3:
+        if len(self.channels) < FEWEST_CHANNELS:
             left_out = channel_list(np.setdiff1d(np.arange(count), self.channels))
             return Finding(
                 'too_few_channels',

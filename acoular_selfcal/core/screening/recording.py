@@ -11,6 +11,7 @@ from ..findings import channel_list
 from ..model.manifold import Sensors
 from ..problem import Samples
 from .levels import Levels
+from .mixing import by_channel
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +65,13 @@ class Recording:
         for piece in self.read(channels):
             for row in np.flatnonzero((starts < first + len(piece)) & (starts + length > first)):
                 begin, end = max(starts[row], first), min(starts[row] + length, first + len(piece))
-                part = (piece[begin - first : end - first] - centres) / scales
-                result[row, :, begin - starts[row] : end - starts[row]] = part.T
+                part = by_channel(piece[begin - first : end - first], centres, scales)
+                result[row, :, begin - starts[row] : end - starts[row]] = part
             first += len(piece)
             if first >= starts.max() + length:
                 break
-        return result - result.mean(axis=2, keepdims=True)
+        result -= result.mean(axis=2, keepdims=True)
+        return result
 
     def loudest(self, length: int, stretches: int = 1) -> Array:
         """Return where the loudest excerpt of this length starts, in each of some equal stretches."""

@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 
 from ..arrays import Array, ratio
 from ..findings import Finding, channel_list
+from ..limits import FEWEST_CHANNELS
 from ..problem import Problem, Take
 from .inspection import inspect
 from .levels import measure_levels
@@ -87,7 +88,7 @@ def _screen_take(
 ) -> tuple[Take, list[Finding]]:
     """Add a take's findings to the result. Return what is left of it, and any reasons not to use it."""
     sensors, rate = problem.manifold.sensors, problem.sample_freq
-    if take.samples is None or take.window is None or not rate or sensors.count < 3:
+    if take.samples is None or take.window is None or not rate or sensors.count < FEWEST_CHANNELS:
         return take, []
     channels = np.arange(sensors.count)
     levels = measure_levels(take.samples(channels), take.num_samples, sensors.pressure == 0, rate)
@@ -147,7 +148,8 @@ def _given_up(recording: Recording, spoilt: list[Spoilt], shortest: float, alrea
         for channel in {each.channel for each in spoilt}
     }
     worst = sorted(shares, key=lambda channel: -shares[channel])
-    for count in range(min(max(int(_FEW_CHANNELS * recording.count), 1), recording.count - already - 3) + 1):
+    most = min(max(int(_FEW_CHANNELS * recording.count), 1), recording.count - already - FEWEST_CHANNELS)
+    for count in range(most + 1):
         rest = [each for each in spoilt if each.channel not in worst[:count]]
         if _lost_share(recording, rest, shortest) <= _MOST_FOR_A_CHANNEL:
             return worst[:count]

@@ -59,8 +59,10 @@ def survey(take: Take, bins: Array, adjacent: bool) -> Survey:
     def measure(batch: Array) -> tuple[Array, Array, Array]:
         csm = take.csm[batch]
         levels = diagonals(csm)
-        scale = np.sqrt(ratio(1.0, levels))
-        squared = power(csm * scale[:, :, None]) * scale[:, None, :] ** 2
+        scale = ratio(1.0, levels)
+        squared = power(csm)
+        squared *= scale[:, :, None]
+        squared *= scale[:, None, :]
         squared[:, np.arange(count), np.arange(count)] = 0
         live = (levels > 0).sum(axis=1)
         pairs = live * (live - 1)

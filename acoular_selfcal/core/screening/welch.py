@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..arrays import Array
+from ..batches import in_background
 
 #: Spectra that are held for later calls, in bytes.
 _HELD_BYTES = 2**25
@@ -26,8 +27,11 @@ def independent_averages(window: Array, hop: int, num_blocks: int) -> float:
 
 def block_spectra(pieces: Iterable[Array], window: Array, hop: int) -> Iterator[Array]:
     """Yield the spectra (blocks, channels, bins) of a stream of (samples, channels) pieces."""
-    for blocks in blocks_of((piece.T for piece in pieces), len(window), hop, float):
-        yield fft.rfft(np.multiply(blocks.swapaxes(0, 1), window, order='C'))
+
+    def transform(blocks: Array) -> Array:
+        return fft.rfft(np.multiply(blocks.swapaxes(0, 1), window, order='C'))
+
+    return in_background(transform, blocks_of((piece.T for piece in pieces), len(window), hop, float))
 
 
 def blocks_of(pieces: Iterable[Array], size: int, hop: int, dtype: type | None = None) -> Iterator[Array]:

@@ -13,7 +13,7 @@ from ..findings import Finding
 from ..fit.alignment import samples_late
 from ..fit.selection import has_one_source
 from ..fit.state import SEARCH_ENTRIES, Fit
-from ..limits import ORDINARY_DELAY
+from ..limits import FEWEST_CHANNELS, ORDINARY_DELAY
 from ..model.priors import AUDIBLE
 
 #: The bins in which rows are compared.
@@ -22,6 +22,8 @@ _FEWEST_BINS, _MOST_BINS = 4, 24
 FEWEST = 6
 #: Where the typical channel of a few bins misses by more than this share, some pair suits a swap by chance.
 _LOOSE = 0.1
+#: If more than this share of the channels stands out, the fit is at fault and not they.
+_MOST_STRANGE = 1 / 3
 #: The least share of a row that counts as a difference: what a phase error of 8° leaves.
 _LEAST_SHARE = 0.02
 #: A channel stands out at so many times what is typical, and is lost at twice that.
@@ -78,7 +80,8 @@ def _unsuited_channels(fit: Fit, late: Array) -> dict[int, Finding]:
     suspects, trusted = everyone[delayed | strange], everyone[~(delayed | strange)]
     is_audible, explained = _audibility(fit)
     named = _unconfirmed_channels(fit, is_audible, mismatch) | _deaf_channels(is_audible, explained)
-    if not len(suspects) or len(trusted) < 3 or strange.mean() > 1 / 3 or (typical > _LOOSE and not fit.is_broadband):
+    has_no_witnesses = len(trusted) < FEWEST_CHANNELS or strange.mean() > _MOST_STRANGE
+    if not len(suspects) or has_no_witnesses or (typical > _LOOSE and not fit.is_broadband):
         return named
     # A wrong channel spoils its part of every other row too.
     mismatch, match = _compare(fit, everyone, everyone, trusted)

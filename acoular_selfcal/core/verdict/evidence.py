@@ -132,7 +132,7 @@ def _locate(problem: Problem, arrivals: Arrivals, setups: Setups) -> tuple[Array
     places = (axes.T @ (setups.positions - setups.positions.mean(axis=2, keepdims=True)))[:, None]
     squares = (places**2).sum(axis=2)
     radius = np.sqrt(squares.mean(axis=2)) + 1e-12
-    usual = 1 / np.hypot(priors.SOURCE_RANGE, 3 * radius)
+    usual = 1 / np.hypot(priors.SOURCE_RANGE, priors.SOURCE_RADII * radius)
     if not manifold.far_field:
         distance = np.median(np.linalg.norm(manifold.grid - space.centre, axis=0))
         usual = 1 / np.hypot(distance * setups.farther[:, None], _NEAREST * radius)

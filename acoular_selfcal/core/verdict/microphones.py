@@ -10,6 +10,7 @@ import numpy as np
 from ..findings import Finding, renumbered
 from ..fit.alignment import first_delays, sample_time
 from ..fit.state import Fit
+from ..limits import FEWEST_CHANNELS
 from ..problem import Problem
 from ..screening.preparation import select
 from . import rivals
@@ -26,7 +27,7 @@ class Microphones:
         self.sites, self.channels = sensors.sites, np.flatnonzero(sensors.pressure)
         self.whole = self.problem = problem
         self.are_all = len(self.channels) == sensors.count
-        self.are_enough = self.are_all or len(np.unique(self.sites[self.channels])) >= 3
+        self.are_enough = self.are_all or len(np.unique(self.sites[self.channels])) >= FEWEST_CHANNELS
         if self.are_enough and not self.are_all:
             positions, numbers = problem.wiring or (sensors.positions, np.arange(sensors.count))
             part = select(problem, np.arange(len(problem.frequencies)), self.channels)

@@ -23,6 +23,8 @@ _SAMPLE_RATES = np.array([8, 11.025, 12.8, 16, 22.05, 24, 25.6, 32, 44.1, 48, 51
 _APERTURE, _DISTANCE = (0.4, 1.2), (2.0, 1.3)
 #: Sources stand on an array's axis more often than by chance: against the largest unit, that costs only these odds.
 _OFF_THE_AXIS = 20
+#: Whoever stands so many loudspeakers on the axis does so on purpose, and further ones cost nothing.
+_TAKES_OFF_THE_AXIS = 3
 #: Smaller errors of scale are a matter of temperature, which the fit refines.
 LEAST_SCALE = 0.05
 #: In arrays of more channels than this, only so many of the most conspicuous ones are tried for a fault of their own.
@@ -199,10 +201,11 @@ def units(problem: Problem) -> Iterator[Rival]:
     manifold = problem.manifold
     aperture = manifold.sensors.aperture
     distance = float(np.median(np.linalg.norm(manifold.grid.T - manifold.sensors.positions.mean(axis=1), axis=1)))
+    takes = min(len(problem.takes), _TAKES_OFF_THE_AXIS)
     for name, factor in _UNITS.items():
         likelier = _likelier(aperture * factor, aperture, *_APERTURE)
         # A larger array gives these arrivals only for sources near its axis, the less likely by the square of its size.
-        odds = _UNIT * likelier * (_OFF_THE_AXIS * (max(_UNITS.values()) / factor) ** 2) ** min(len(problem.takes), 3)
+        odds = _UNIT * likelier * (_OFF_THE_AXIS * (max(_UNITS.values()) / factor) ** 2) ** takes
         claim = f'the geometry is in {name}: the array is {aperture * factor:.3g} m wide, not {aperture:.3g} m'
         has_grid_too = not manifold.far_field and distance > _GRID_IN_SAME_UNIT * aperture
         if likelier > 1:

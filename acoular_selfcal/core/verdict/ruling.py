@@ -9,7 +9,7 @@ from ..findings import Finding
 from ..fit.alignment import sample_time
 from ..fit.state import Fit
 from ..fit.trend import shows_trends, without_tilt
-from ..limits import ORDINARY_DELAY
+from ..limits import FEWEST_CHANNELS, ORDINARY_DELAY
 from ..problem import Problem
 from . import rivals
 from .arrivals import Arrivals, has_arrivals, measured_arrivals
@@ -31,16 +31,20 @@ _COARSE_SCALES = np.exp(np.outer([1, -1], np.geomspace(rivals.LEAST_SCALE, 1.85,
 #: The least scale is among those that are tried, despite rounding.
 _SMALLEST_SCALE = 0.99 * rivals.LEAST_SCALE
 _FINE_SCALES = np.exp(np.linspace(-0.12, 0.12, 25))
+#: A scale's odds are those of a step that holds so many of the fine ones.
+_FINE_PER_STEP = 3
 _ANOTHER = Rival('wrong_geometry', 'the geometry is not that of this array', 'Check the geometry.', 0.0)
 _SECOND_TAKE = 'A further take with the source elsewhere would decide.'
-#: No more rivals than this are named.
-_MOST_NAMED = 4
+#: No more rivals than this are named, and none that is so many times less likely than the first of them.
+_MOST_NAMED, _NEARLY_AS_LIKELY = 4, 3
 #: An array of more channels than this may hold a few further faults without hiding one.
 _ROOM_FOR_FAULTS = 12
 #: In ordinary delays: the widest span of the converters' delays, early to late, with a margin for rounding.
 _WIDEST_SPAN = 2.1
-#: In samples: a channel must be this late to be rounded up to a whole one.
-_NEARLY_WHOLE = 0.7
+#: A channel must be this late to be rounded up to a whole sample: in samples, and in standard deviations of all.
+_NEARLY_WHOLE, _STANDS_OUT = 0.7, 3
+#: The sources take up a part of any delay, so its amount is corrected so many times.
+_AMOUNT_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,8 @@ def oversized(problem: Problem) -> Finding | None:
 
 def named(problem: Problem, rival: Rival) -> Ruling:
     """Return the ruling for a winner that no gain repairs. Its channels are left out, if enough remain."""
-    if not rival.channels or not problem.may_name_channels or problem.manifold.sensors.count - len(rival.channels) < 3:
+    remaining = problem.manifold.sensors.count - len(rival.channels)
+    if not rival.channels or not problem.may_name_channels or remaining < FEWEST_CHANNELS:
         return Ruling(doubt=Finding(rival.code, f'{_sentence(rival.claim)} {rival.remedy}', rival.channels))
     finding = Finding(rival.code, f'{rival.claim}. {rival.remedy}')
     return Ruling(bad_channels=dict.fromkeys(rival.channels, finding))
@@ -240,7 +245,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
     is_tilt = shown < _HIDDEN
     visible *= ratio(~is_tilt, (visible**2).sum(axis=1) * interval)[:, None]
     amounts, each = visible @ stated.residuals[0].mean(axis=0), _whole_samples(stated.residuals[0], interval)
-    for _ in range(3):
+    for _ in range(_AMOUNT_ROUNDS):
         trials = [replace(STATED, delays=late * interval) for late in (*(patterns * amounts[:, None]), each)]
         residuals = weighed(problem, arrivals, trials).residuals
         amounts += (visible * residuals[:-1].mean(axis=1)).sum(axis=1)
@@ -266,7 +271,7 @@ def _converter_delays(problem: Problem, arrivals: Arrivals, stated: Evidence, co
 def _whole_samples(residuals: Array, interval: float) -> Array:
     """Return the whole samples by which the channels that stand out most are late."""
     late = (residuals.mean(axis=0) - np.median(residuals)) / interval
-    return np.round(late) * (np.abs(late) > max(3 * np.sqrt(robust_variance(late)), _NEARLY_WHOLE))
+    return np.round(late) * (np.abs(late) > max(_STANDS_OUT * np.sqrt(robust_variance(late)), _NEARLY_WHOLE))
 
 
 def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
@@ -281,7 +286,7 @@ def _scales(problem: Problem, arrivals: Arrivals) -> list[Rival]:
         costs = weighed(problem, arrivals, trials).cost - np.log([trial.odds for trial in trials])
         best = trials[int(np.argmin(costs))]
         scales = best.scale * _FINE_SCALES
-    return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / 3)]
+    return [replace(best, odds=best.odds * np.exp(costs.min() - costs).sum() / _FINE_PER_STEP)]
 
 
 def is_a_tilt(problem: Problem, delays: Array | None) -> bool:
@@ -307,7 +312,8 @@ def _runners_up(problem: Problem, others: list[Ranked]) -> list[Rival]:
     """Return the next explanation, and up to three more that are nearly as likely."""
     close: list[Rival] = []
     for one in others:
-        if one.probability >= others[0].probability / 3 and not any(same_outcome(problem, one.rival, c) for c in close):
+        is_close = one.probability >= others[0].probability / _NEARLY_AS_LIKELY
+        if is_close and not any(same_outcome(problem, one.rival, named) for named in close):
             close.append(one.rival)
     return close[:_MOST_NAMED]
 

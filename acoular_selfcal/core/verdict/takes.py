@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import DB_PER_NEPER, Array, diagonals, power, ratio
+from ..batches import batches
 from ..findings import Finding
 from ..fit.state import Fit
 
@@ -43,7 +44,8 @@ def _levels(fit: Fit, index: int) -> Array:
     The level is ``log(|mᴴ r| / mᴴ m)`` for a channel's rows of the modelled and the measured coherences.
     """
     band, levels, heard = fit.bands[index], [], []
-    for rows, model in fit.models(index, fit.assessments[index].field):
+    for rows in batches(np.arange(len(fit.logs)), fit.logs.shape[1] ** 2):
+        model = fit.model(index, rows, fit.assessments[index].field)
         scale, used = band.levels[rows] ** -0.5, band.averages[rows] > 0
         scale = scale[:, None] * (1 - np.eye(model.size))
         modelled, measured = model.matrix * scale, model.csm * scale

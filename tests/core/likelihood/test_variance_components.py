@@ -85,6 +85,15 @@ def test_the_search_reaches_the_most_probable_spreads(start):
     assert model.evidence(found.logs) > -best.fun - 0.1
 
 
+def test_blocks_in_several_batches_give_what_one_batch_gives(monkeypatch):
+    model = Regression(12)
+    whole = model.posterior()
+    monkeypatch.setattr('acoular_selfcal.core.batches._BATCH_ENTRIES', 16)
+    split = model.posterior()
+    for name in ('mean', 'variances', 'slope', 'curvature'):
+        np.testing.assert_allclose(getattr(split, name), getattr(whole, name), rtol=1e-5)
+
+
 def direct_readings(values, noise):
     """Return the most probable posterior of unknowns that are each read once, and share one spread."""
     count = len(values)
