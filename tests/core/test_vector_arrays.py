@@ -356,8 +356,26 @@ def test_a_misplaced_microphone_takes_the_late_velocity_channels_of_its_sensor_a
     assert calibration.bad_channels == [first, first + 1, first + 2]
 
 
-def test_a_speed_of_sound_that_the_levels_along_a_line_have_paid_for_is_not_applied():
-    assert codes(spoilt(320025, sample_faults.gain_step)[1], 'reason') == ['wrong_scale']
+def test_a_fit_that_may_run_off_to_another_speed_of_sound_ends_right_or_is_refused():
+    # Noise at -120 dB decides which of the two it does.
+    measurement, calibration, _ = spoilt(320025, sample_faults.gain_step)
+    score = everyday_scenes.score(measurement, calibration)
+    assert codes(calibration, 'reason') in ([], ['wrong_scale']) and not (score['harmed'] or score['overconfident'])
+    assert calibration.speed_of_sound == pytest.approx(343, rel=0.01)
+
+
+def test_a_speed_of_sound_far_beyond_any_temperature_is_not_applied(monkeypatch):
+    measurement, correct = vector_scenes.draw(14, array='line5', **SHORT), covariance_fit.correct
+    assert calibrated(measurement).reliable
+
+    def run_off(*arguments):
+        correction = correct(*arguments)
+        return replace(correction, fit=replace(correction.fit, slowness=343 / 268))
+
+    monkeypatch.setattr(covariance_fit, 'correct', run_off)
+    calibration = calibrated(measurement)
+    assert codes(calibration, 'reason') == ['wrong_scale'] and '268 m/s' in calibration.reasons[0]
+    assert (calibration.gains == 1).all() and calibration.speed_of_sound == 343
 
 
 def test_ripple_that_many_channels_along_one_axis_have_is_no_resonance():
