@@ -39,15 +39,18 @@ class Conditioning:
     def applied(self, pieces: Iterable[Array]) -> Iterator[Array]:
         """Yield the conditioned (channels, samples) pieces of a stream of (samples, channels) pieces."""
         levelled = (by_channel(piece, np.zeros(len(self.levels)), self.levels) for piece in pieces)
-        return advanced(self._whitened(gathered(levelled, _PIECE_IN_FILTERS * len(self.taps))), self.lags)
+        return advanced(self._whitened(levelled), self.lags)
 
     def _whitened(self, pieces: Iterable[Array]) -> Iterator[Array]:
         reach = len(self.taps) - 1
-        for piece in overlapping(pieces, reach):
+
+        def whiten(piece: Array) -> Array:
             size = fft.next_fast_len(piece.shape[1], real=True)
             spectra = fft.rfft(piece, size)
             spectra *= fft.rfft(self.taps, size)
-            yield fft.irfft(spectra, size, overwrite_x=True)[:, reach : piece.shape[1]]
+            return fft.irfft(spectra, size, overwrite_x=True)[:, reach : piece.shape[1]]
+
+        return in_background(whiten, gathered(pieces, reach, _PIECE_IN_FILTERS * len(self.taps)))
 
 
 def conditioning(samples: Samples, count: int, reference: int, block_size: int, longest_lag: int) -> Conditioning:
@@ -84,28 +87,24 @@ def conditioning(samples: Samples, count: int, reference: int, block_size: int, 
 def advanced(pieces: Iterable[Array], lags: Array) -> Iterator[Array]:
     """Yield (channels, samples) pieces with each channel earlier by its lag, wherever all channels have samples."""
     starts = lags - lags.min()
-    for piece in overlapping(pieces, starts.max()):
+    for piece in gathered(pieces, starts.max()):
         length = piece.shape[1] - starts.max()
         yield np.array([channel[start : start + length] for channel, start in zip(piece, starts, strict=True)])
 
 
-def gathered(pieces: Iterable[Array], least: int) -> Iterator[Array]:
-    """Yield the stream in pieces that are at `least` so long in their last axis, and then the rest."""
+def gathered(pieces: Iterable[Array], reach: int = 0, least: int = 1) -> Iterator[Array]:
+    """Yield pieces longer than `reach` along their last axis, each beginning with that much of the one before.
+
+    All but the last add at `least` so much to it.
+    """
     held: list[Array] = []
+    old = new = 0
     for piece in pieces:
         held.append(piece)
-        if sum(part.shape[-1] for part in held) >= least:
-            yield piece if len(held) == 1 else np.concatenate(held, axis=-1)
-            held = []
-    if held:
+        new += piece.shape[-1]
+        if new >= least and old + new > reach:
+            joined = piece if len(held) == 1 else np.concatenate(held, axis=-1)
+            yield joined
+            held, old, new = [joined[..., -reach:]] if reach else [], reach, 0
+    if old + new > reach:
         yield np.concatenate(held, axis=-1)
-
-
-def overlapping(pieces: Iterable[Array], reach: int) -> Iterator[Array]:
-    """Yield pieces longer than `reach` along their last axis, each beginning with that much of the one before."""
-    rest = None
-    for piece in pieces:
-        rest = piece if rest is None else np.concatenate([rest, piece], axis=-1)
-        if rest.shape[-1] > reach:
-            yield rest
-            rest = rest[..., rest.shape[-1] - reach :]

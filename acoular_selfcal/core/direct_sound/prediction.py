@@ -15,7 +15,7 @@ from scipy import fft, linalg
 from ..arrays import Array, adjoint, diagonals
 from ..batches import in_background, in_threads, slices
 from ..screening.welch import blocks_of
-from .conditioning import gathered, overlapping
+from .conditioning import gathered
 
 #: Frames overlap by half, so the second one back is the latest that shares no sample with the present one.
 GAP = 2
@@ -32,17 +32,25 @@ _COPIES = 4
 def frames_of(pieces: Iterable[Array], size: int, bins: slice | Array, window: Array | None = None) -> Iterator[Array]:
     """Yield the spectra (bins, channels, frames) of half-overlapping frames of (channels, samples) pieces."""
     window = _sine_window(size) if window is None else window
-    for frames in blocks_of(pieces, size, size // 2):
-        yield np.ascontiguousarray(fft.rfft(frames * window).transpose(2, 0, 1)[bins])
+
+    def transform(frames: Array) -> Array:
+        return np.ascontiguousarray(fft.rfft(frames * window).transpose(2, 0, 1)[bins])
+
+    return in_background(transform, blocks_of(pieces, size, size // 2))
 
 
 def samples_of(frames: Iterable[Array], size: int, bins: slice) -> Iterator[Array]:
     """Undo `frames_of` by overlap-add, except for the first and last half frame and the bins left out."""
-    for piece in overlapping(frames, 1):
+    window = _sine_window(size)
+
+    def restore(piece: Array) -> Array:
         spectra = np.zeros((*piece.shape[1:], size // 2 + 1), piece.dtype)
         spectra[..., bins] = piece.transpose(1, 2, 0)
-        parts = fft.irfft(spectra, size) * _sine_window(size)
-        yield (parts[:, :-1, size // 2 :] + parts[:, 1:, : size // 2]).reshape(len(parts), -1)
+        parts = fft.irfft(spectra, size)
+        parts *= window
+        return (parts[:, :-1, size // 2 :] + parts[:, 1:, : size // 2]).reshape(len(parts), -1)
+
+    return in_background(restore, gathered(frames, reach=1))
 
 
 def _sine_window(size: int) -> Array:
@@ -78,7 +86,7 @@ class Predictor:
                 np.subtract(piece[rows, :, reach:], predicted.mT, out=left[rows])
             return left
 
-        for left in in_background(residual, overlapping(gathered(frames, _AT_ONCE * (length - reach)), reach)):
+        for left in in_background(residual, gathered(frames, reach, _AT_ONCE * (length - reach))):
             yield from (left[..., some] for some in slices(left.shape[2], left[..., 0].size))
 
 
@@ -88,12 +96,12 @@ def fit_predictor(frames: Iterable[Array], components: Array, depth: int) -> Pre
     crossed = np.zeros((bins, size, (reach + 1) * count), complex)
     first = last = np.zeros((bins, size, reach), components.dtype)
 
-    pieces = gathered(frames, _AT_ONCE * (_segment_length(reach) - reach))
+    pieces = gathered(frames, reach, _AT_ONCE * (_segment_length(reach) - reach))
 
     def measure(piece: Array) -> tuple[Array, Array]:
         return piece, _lagged_products(piece, components, reach)
 
-    for number, (piece, products) in enumerate(in_background(measure, overlapping(pieces, reach))):
+    for number, (piece, products) in enumerate(in_background(measure, pieces)):
         crossed += products
         first, last = first if number else piece[..., :reach].copy(), piece[..., -reach:]
 
@@ -159,8 +167,8 @@ def _segment_length(reach: int) -> int:
 def _spectra(frames: Array, length: int, hop: int, overlap: int) -> Array:
     """Return the FFTs (F, S, length, Q) of (F, Q, T) frames, in S segments of `hop` frames and an `overlap` more."""
     starts = range(0, frames.shape[2] - overlap, hop)
-    segments = np.zeros((len(frames), len(starts), length, frames.shape[1]), frames.dtype)
+    segments = np.empty((len(frames), len(starts), length, frames.shape[1]), frames.dtype)
     for number, start in enumerate(starts):
         part = frames[..., start : start + hop + overlap]
-        segments[:, number, : part.shape[2]] = part.mT
+        segments[:, number, : part.shape[2]], segments[:, number, part.shape[2] :] = part.mT, 0
     return fft.fft(segments, axis=2, overwrite_x=True)

@@ -220,7 +220,7 @@ def _cross_spectra(pieces: Iterable[Array], window: Array, rows: Array, response
     size, count, hop = responses.shape[1], 0, len(window) // 2
     csm = np.zeros((len(rows), size, size), complex)
     spectra = frames_of(pieces, len(window), rows, window.astype(np.float32))
-    for blocks in gathered(spectra, min(size, _MOST_AT_ONCE)):
+    for blocks in gathered(spectra, least=min(size, _MOST_AT_ONCE)):
         for some in slices(len(rows), size**2):
             csm[some] += blocks[some] @ adjoint(blocks[some])
         count += blocks.shape[2]

@@ -17,7 +17,7 @@ from troubles import judged, quietly
 import acoular_selfcal as sc
 from acoular_selfcal.blocks.geometry.manifold import manifold_of
 from acoular_selfcal.core.direct_sound import with_direct_sound
-from acoular_selfcal.core.direct_sound.conditioning import conditioning
+from acoular_selfcal.core.direct_sound.conditioning import conditioning, gathered
 from acoular_selfcal.core.direct_sound.prediction import GAP, fit_predictor, frames_of, samples_of
 from acoular_selfcal.core.problem import Problem, Take
 from acoular_selfcal.core.screening import welch
@@ -69,6 +69,15 @@ def test_frames_give_the_samples_back(size):
     samples = np.random.default_rng(2).normal(size=(3, 640))
     frames = frames_of(in_pieces(samples, size), 32, slice(None))
     np.testing.assert_allclose(np.hstack(list(samples_of(frames, 32, slice(None)))), samples[:, 16:-16], atol=1e-5)
+
+
+@given(st.lists(st.integers(0, 12), max_size=12), st.integers(0, 9), st.integers(1, 20))
+def test_gathered_pieces_overlap_by_their_reach_and_lose_nothing(lengths, reach, least):
+    total = sum(lengths)
+    pieces = list(gathered(np.split(np.arange(total), np.cumsum(lengths, dtype=int)), reach, least))
+    assert [value for piece in pieces for value in piece[reach:]] == list(range(reach, total))
+    assert all(len(piece) > reach and (np.diff(piece) == 1).all() for piece in pieces)
+    assert all(len(piece) >= least + reach * (number > 0) for number, piece in enumerate(pieces[:-1]))
 
 
 def test_conditioning_aligns_levels_and_whitens():
