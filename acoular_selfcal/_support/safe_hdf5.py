@@ -1,7 +1,6 @@
 """Reading HDF5 files with PyTables without running code from them."""
 
 import os
-import pickle
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,8 +17,8 @@ HDF5_LOCK = threading.RLock()
 def open_without_pickles(path: str | os.PathLike[str]) -> Iterator[tables.File]:
     """Open a file for reading, such that pickled attributes stay bytes.
 
-    PyTables unpickles every attribute of each node it touches, the root's on opening, and has no switch for it.
-    Callers must read `tables.Array` nodes only, since a `VLArray` may hold pickles too.
+    PyTables unpickles every attribute of each node it touches, the root's on opening. Its switch for that is new in
+    3.12. Callers must read `tables.Array` nodes only, since a `VLArray` may hold pickles too.
     """
     reader = threading.get_ident()
     with HDF5_LOCK:
@@ -28,7 +27,7 @@ def open_without_pickles(path: str | os.PathLike[str]) -> Iterator[tables.File]:
         def loads(data: bytes, **options: Any) -> Any:
             return data if threading.get_ident() == reader else original.loads(data, **options)
 
-        tables.attributeset.pickle = SimpleNamespace(**{**vars(pickle), 'loads': loads})
+        tables.attributeset.pickle = SimpleNamespace(**{**vars(original), 'loads': loads})
         try:
             with tables.open_file(os.fspath(path), 'r', pytables_sys_attrs=False) as file:
                 yield file

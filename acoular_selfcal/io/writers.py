@@ -6,6 +6,7 @@ import shutil
 import warnings
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,9 @@ SUFFIXES = ('.h5', '.hdf5', '.wav')
 
 _MOST_WAV_CHANNELS = 1024
 _MOST_WAV_BYTES = 2**32 - 2**16
+#: The file layout that HDF5 1 writes has 64 KiB for an attribute with its name and type; that of HDF5 2 has no limit.
+#: Larger ones become datasets with both, so that scripts find them in one place.
+_MOST_ATTRIBUTE_BYTES = 64_000
 
 
 def write_recording(
@@ -87,15 +91,21 @@ def _add_hdf5_notes(notes: Contents, path: Path) -> None:
         for owner, attributes in notes.attributes.items():
             node = file[owner] if owner in file else file.create_group(owner)
             for name, value in attributes.items():
-                # As bytes, PyTables would take some texts for pickles.
-                is_text = isinstance(value, str)
-                try:
-                    node.attrs[name] = (
-                        value.encode(errors='replace').decode().replace('\0', '') if is_text else _storable(value)
-                    )
-                except (OSError, RuntimeError):
-                    # Only the newest HDF5 layout takes attributes above 64 kB, and Acoular may not read that.
+                if not _set_attribute(node, name, value):
                     file[f'{NOTES}{owner.rstrip("/")}/{name}'] = _storable(value)
+
+
+def _set_attribute(node: Any, name: str, value: Any) -> bool:
+    """Store an attribute if it fits, and tell whether it did."""
+    if isinstance(value, str):
+        # As bytes, PyTables would take some texts for pickles. As text, it is stored apart and may have any length.
+        value = value.encode(errors='replace').decode().replace('\0', '')
+    elif (value := _storable(value)).nbytes > _MOST_ATTRIBUTE_BYTES:
+        return False
+    with suppress(OSError, RuntimeError):  # A long name or a record of many fields can still overflow.
+        node.attrs[name] = value
+        return True
+    return False
 
 
 def _storable(value: Any) -> Array:

@@ -218,6 +218,18 @@ def test_odd_metadata_neither_stops_the_copy_nor_changes_its_meaning(cli):
     assert theirs.data.attrs.note == 'I42\n.' and theirs.metadata['time_data']['curve'][-1] == 8999
 
 
+@pytest.mark.parametrize(('count', 'stays'), [(8000, True), (8001, False), (8190, False), (50_000, False)])
+def test_the_size_of_an_attribute_decides_its_place_whichever_hdf5_writes_the_copy(cli, count, stays):
+    curve = np.arange(float(count))
+    write_hdf5('run.h5', SAMPLES, {'fs': RATE, 'curve': curve}, {}, {'wind': curve}, libver='latest')
+    assert cli('apply run.h5 true.h5 -o out.h5').not_copied == []
+    with h5py.File('out.h5') as file:
+        for owner, name in (('/time_data', 'curve'), ('/', 'wind')):
+            assert (name in file[owner].attrs) == stays
+            kept = file[owner].attrs if stays else file[f'/metadata{owner}']
+            np.testing.assert_array_equal(kept[name], curve)
+
+
 def test_the_flow_and_the_positions_of_an_aiaa_file_are_kept(cli):
     write_aiaa('tunnel.h5', flowType='uniform flow')
     for name in ('out.h5', 'out.wav'):
